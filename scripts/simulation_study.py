@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import stats
 
 import epijax as ej
@@ -26,6 +27,7 @@ from epijax.plot.style import colour, panels
 
 PROJECT = Path(__file__).resolve().parents[1]
 METHODS = ("contrast", "gaussian")
+TALLIED = ("infection", "exit", "entry")
 
 SIR = ej.Model(
     ["S", "I", "R"],
@@ -74,7 +76,41 @@ def scenarios() -> Iterator[Scenario]:
         model = SIRS.replace(parameters={"lambda1": amplitude})
         truth = {name: model.parameters[name] for name in ("R", "d", "lambda1", "delta")}
         grids = {"1": np.arange(7301.0), "7": np.arange(0, 7301.0, 7)}
-        yield Scenario(f"sirs-{amplitude}", f"λ₁ = {amplitude}", model, truth, grids, 20)
+        yield Scenario(f"sirs-{amplitude}", f"λ₁ = {amplitude}", model, truth, grids, 50)
+
+
+def complete_from_tallies(runs: xr.Dataset, truth: dict[str, float]) -> pd.DataFrame:
+    """The seasonal model's complete-data estimates, from each transition's firings in short steps.
+
+    A leap has no single events. But the rates are linear in (R / d, R λ₁ / d, 1 / d, δ), so the
+    jump process's likelihood is that of a Poisson regression of firings on integrated rates.
+    """
+    t = runs["time"].values
+    size, mu, eta = (SIRS.parameters[name] for name in ("N", "mu", "eta"))
+    R, d, amplitude, delta = truth.values()
+    true = np.array([R / d, R * amplitude / d, 1 / d, delta])
+    rows = []
+    for _, run in runs.groupby("run"):
+        S, I = run["S"].values[0], run["I"].values[0]  # noqa: E741
+        contacts = S * (I + eta * size) / size
+        terms = np.zeros((3, len(t), 5))  # (transition, time, coefficient); the last is fixed at 1
+        terms[0, :, 0], terms[0, :, 1] = contacts, contacts * np.sin(2 * np.pi * t / 365)
+        terms[1, :, 2], terms[1, :, 4] = I, mu * I
+        terms[2, :, 3], terms[2, :, 4] = size - S - I, mu * size
+        integrals = ((terms[:, 1:] + terms[:, :-1]) / 2 * np.diff(t)[:, None]).reshape(-1, 5)
+        firings = np.concatenate([run[name].values[0, 1:] for name in TALLIED])
+        design, b = integrals[:, :4], 1.1 * true
+        for _ in range(6):  # Fisher scoring
+            mean = design @ b + integrals[:, 4]
+            information = design.T @ (design / mean[:, None])
+            step = np.linalg.solve(information, design.T @ (firings / mean - 1))
+            b = b + step
+        rows.append(
+            {"R": b[0] / b[2], "d": 1 / b[2], "lambda1": b[1] / b[0], "delta": b[3]}
+            | {"converged": step @ information @ step < 1e-6}
+            | {"covers": (b - true) @ information @ (b - true) < stats.chi2.ppf(0.95, 4)}
+        )
+    return pd.DataFrame(rows).assign(method="complete", interval="all")
 
 
 def fit_block(scenario: Scenario, seed: int, threads: int | None) -> pd.DataFrame:
@@ -82,7 +118,14 @@ def fit_block(scenario: Scenario, seed: int, threads: int | None) -> pd.DataFram
     model, truth = scenario.model, scenario.truth
     times = np.unique(np.concatenate(list(scenario.grids.values())))
     options = {"runs": scenario.block, "seed": seed, "threads": threads}
-    runs = ej.simulate(model, times, method="tau_leap" if scenario.seasonal else "exact", **options)
+    rows = []
+    if scenario.seasonal:
+        fine, record = np.arange(4 * times[-1] + 1) / 4, ["S", "I", *TALLIED]
+        runs = ej.simulate(model, fine, method="tau_leap", record=record, **options)
+        rows.append(complete_from_tallies(runs, truth))
+        runs = runs[["S", "I"]]
+    else:
+        runs = ej.simulate(model, times, **options)
     kept = np.flatnonzero(runs["S"].min("time") < 0.95 * runs["S"][:, 0])
     data = {
         (method, interval): runs.isel(run=kept).sel(time=grid)
@@ -100,7 +143,6 @@ def fit_block(scenario: Scenario, seed: int, threads: int | None) -> pd.DataFram
     )
     search = {"rtol": 1e-6, "threads": threads}
     search |= {"restarts": 0, "max_evaluations": 45} if scenario.seasonal else {}
-    rows = []
     for (method, interval), observed in data.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ej.EpijaxWarning)  # failures are counted instead
