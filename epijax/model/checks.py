@@ -81,7 +81,7 @@ def _names_in_rates(structure: Structure) -> list[str]:
 
 
 def check_expressions(structure: Structure, shapes: Mapping[str, tuple[int, ...]]) -> None:
-    """Check every expression's names and shapes, given those of the parameters and covariates."""
+    """Check every expression's names and shapes, given the result of `Structure.shapes`."""
     known = _names_in_rates(structure)
     for name, tree in structure.definitions:
         with about(f"definitions.{name}"):
@@ -94,13 +94,6 @@ def check_expressions(structure: Structure, shapes: Mapping[str, tuple[int, ...]
     trees += [tree for _, law in structure.observations for tree in law.arguments]
     picks = (n.value for t in trees if isinstance(t, Node) for n in t.walk() if n.args and n.value)
     size = max([2, *(k + 1 for pick in picks for k in pick if isinstance(k, int))])
-    shapes = {
-        **({"N": structure.shape} if structure.total_is_implied else {}),
-        **{reaction.name: reaction.shape for reaction in structure.reactions},
-        **dict.fromkeys(structure.compartments, structure.shape),
-        **shapes,
-        "t": (),
-    }
     values = {name: np.broadcast_to(1.0, (size,) * len(shape)) for name, shape in shapes.items()}
     scope = Scope(np, values, structure.trees)
     with np.errstate(all="ignore"):

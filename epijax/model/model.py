@@ -1,22 +1,21 @@
 """The one description of an epidemic, from which every engine and estimator works."""
 
-import dataclasses
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, NoReturn
 
 import numpy as np
 
-from epijax.errors import EpijaxError, about, brief, raisable, unknown
-from epijax.model import checks, display, limits
+from epijax.errors import EpijaxError, about, brief, unknown
+from epijax.model import display, parts
 from epijax.model.clock import Clock
-from epijax.model.expression import Node, parse
-from epijax.model.laws import parse_observation, parse_prior
+from epijax.model.expression import Node
+from epijax.model.overrides import resolve
 from epijax.model.structure import Structure
-from epijax.model.transition import Transition, parse_transition
-from epijax.model.values import Covariate, by_stratum, is_file, read_covariate
+from epijax.model.transition import Transition
+from epijax.model.values import Covariate
 
 TABLES = (
     "strata",
@@ -90,84 +89,29 @@ class Model:
     ):
         if not isinstance(description, str):
             raise EpijaxError(f"description: expected text, but got {brief(description)}.")
-        with about("compartments"):
-            names = _sequence(compartments)
-        with about("start"):
-            clock = Clock.starting(start)
-        strata = _each("strata", strata, _labels)
-        if len(strata) > 1:
-            raise EpijaxError(
-                "strata: a model has one dimension of strata. Cross the two into one list of "
-                "labels, such as 'north child'."
-            )
-        stratum, labels = next(iter(strata.items()), (None, ()))
-        parts = {
-            "transitions": _each("transitions", transitions, _plain_transition),
-            "parameters": _each("parameters", parameters, partial(_number, labels=labels)),
-            "definitions": _each("definitions", definitions, _text),
-            "covariates": _each(
-                "covariates", covariates, lambda c: read_covariate(c, clock, labels)
-            ),
-            "observations": _each("observations", observations),
-            "strata": strata,
-        }
-        checks.check_names({"compartments": names, **parts})
-        if not parts["transitions"]:
-            raise EpijaxError("transitions: there are none. Add one, such as 'I -> R : gamma * I'.")
-        parts["initial"] = _each("initial", initial, partial(_count, labels=labels))
-        parts["priors"] = _each("priors", priors)
-        _each("priors", priors, parse_prior)
-        for part, kind, known in (
-            ("initial", "compartment", names),
-            ("priors", "parameter", parts["parameters"]),
-        ):
-            for name in parts[part]:
-                if name not in known:
-                    with about(part):
-                        raise unknown(kind, name, known)
-
-        own = vars(self)
-        own.update({part: MappingProxyType(dict(table)) for part, table in parts.items()})
-        own.update(compartments=names, clock=clock, start=clock.spelled(), description=description)
-        own["structure"] = self._parse(stratum, labels)
-        expressions = {name: text for name, text in self.initial.items() if isinstance(text, str)}
-        own["initial_trees"] = _each("initial", expressions, self._parse_initial)
-
-        from epijax.model.overrides import resolve
-
+        names, clock, tables = parts.read(
+            compartments,
+            start,
+            strata=strata,
+            transitions=transitions,
+            parameters=parameters,
+            initial=initial,
+            definitions=definitions,
+            covariates=covariates,
+            observations=observations,
+            priors=priors,
+        )
+        structure = parts.parse_structure(names, tables)
+        vars(self).update(
+            {part: MappingProxyType(table) for part, table in tables.items()},
+            description=description,
+            compartments=names,
+            start=clock.spelled(),
+            clock=clock,
+            structure=structure,
+            initial_trees=parts.parse_initial(tables["initial"], structure),
+        )
         resolve(self)  # an initial expression may come out negative
-
-    def _parse(self, stratum: str | None, labels: tuple[str, ...]) -> Structure:
-        reactions = []
-        for name, given in self.transitions.items():
-            with about(f"transitions.{name}"):
-                reactions.append(parse_transition(name, given, self.compartments, labels))
-        laws = _each("observations", self.observations, partial(parse_observation, labels=labels))
-        structure = Structure(
-            self.compartments,
-            tuple(reactions),
-            tuple(_each("definitions", self.definitions, partial(parse, labels=labels)).items()),
-            tuple(laws.items()),
-            tuple(self.parameters),
-            tuple((name, table.interpolation) for name, table in self.covariates.items()),
-            stratum,
-            labels,
-        )
-        shapes = {name: np.shape(value) for name, value in self.parameters.items()}
-        shapes |= {name: table.values.shape[1:] for name, table in self.covariates.items()}
-        checks.check_expressions(structure, shapes)
-        functions = {reaction.name: reaction for reaction in reactions if callable(reaction.rate)}
-        timed = _each(
-            "transitions",
-            functions,
-            lambda reaction: checks.function_uses_time(reaction, structure, self.parameters),
-        )
-        return dataclasses.replace(structure, timed_functions=frozenset(filter(timed.get, timed)))
-
-    def _parse_initial(self, text: str) -> Node:
-        tree = parse(text, self.structure.labels)
-        checks.check_initial(tree, self.structure)
-        return tree
 
     def replace(self, **changes: Any) -> "Model":
         """A changed copy. Dictionaries are merged, and an entry set to None is removed."""
@@ -176,7 +120,7 @@ class Model:
             if key not in KEYS:
                 raise unknown("part of a model", key, KEYS)
             if key in TABLES:
-                merged = arguments[key] | _each(key, change)
+                merged = arguments[key] | parts.each(key, change)
                 change = {name: value for name, value in merged.items() if value is not None}
             arguments[key] = change
         origin = self.clock.origin
@@ -258,62 +202,6 @@ def check_model(model: object) -> Model:
             "For a file or a catalogue name, use ej.load_model(...)."
         )
     return model
-
-
-def _each(part: str, table: Any, read: Callable[[Any], Any] = lambda x: x) -> dict[Any, Any]:
-    """Read each entry of one part of a model, naming its key in any error."""
-    if table is not None and not isinstance(table, Mapping):
-        raise EpijaxError(f"{part}: expected a table of names and values, but got {brief(table)}.")
-    result = {}
-    for name, given in (table or {}).items():
-        with about(f"{part}.{str(name)[:200]}"):
-            result[name] = read(given)
-    return result
-
-
-def _sequence(given: Any) -> tuple[Any, ...]:
-    if isinstance(given, Iterable) and not isinstance(given, str | Mapping | set | frozenset):
-        items = tuple(str(item) if isinstance(item, str) else item for item in given)
-        if items:
-            return items
-    raise EpijaxError(f"expected a list of names, such as ['a', 'b'], but got {brief(given)}.")
-
-
-def _labels(given: Any) -> tuple[str, ...]:
-    labels = tuple(map(str, _sequence(given)))
-    if len(labels) > (most := raisable("EPIJAX_MAX_STRATA", limits.STRATA)):
-        raise EpijaxError(
-            f"there are {len(labels):,} labels, and the limit is {most:,}. To raise it, set the "
-            "environment variable EPIJAX_MAX_STRATA."
-        )
-    if len(set(labels)) < len(labels):
-        twice = next(label for label in labels if labels.count(label) > 1)
-        raise EpijaxError(f"the label {brief(twice)} is used twice. Rename one.")
-    return labels
-
-
-def _plain_transition(given: Any) -> Any:
-    return str(given) if isinstance(given, Transition) and isinstance(given.rate, str) else given
-
-
-def _text(given: Any) -> Any:
-    return str(given) if isinstance(given, int | float) else given
-
-
-def _number(given: Any, labels: tuple[str, ...], counts: bool = False) -> float | np.ndarray:
-    if isinstance(given, str) and not (labels and is_file(given)):
-        raise EpijaxError(
-            f"expected a number, but got the text {brief(given)}. "
-            "Drop the quotes, or put an expression under definitions."
-        )
-    values = by_stratum(given, labels, counts=counts)
-    return values if values.ndim else float(values)
-
-
-def _count(given: Any, labels: tuple[str, ...]) -> Any:
-    if isinstance(given, str) and not is_file(given):
-        return given
-    return _number(given, labels, counts=True)
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -70,8 +70,7 @@ def resolve(
         reshaped |= array.shape[:-1] != shape
         merged[name] = array
     if reshaped:
-        shapes = {name: array.shape[:-1] for name, array in merged.items()}
-        shapes |= {name: table.values.shape[1:] for name, table in model.covariates.items()}
+        shapes = structure.shapes(merged, model.covariates, batched=True)
         checks.check_expressions(structure, shapes)
 
     counts: dict[str, Any] = {
@@ -128,9 +127,8 @@ def _initial_count(count: Node | np.ndarray, scope: Scope, whole: bool) -> np.nd
             array = np.atleast_1d(scope(count)).astype(float)
         if array.ndim > 2:
             raise EpijaxError("the expression gives a matrix, but must give one count a stratum.")
-        array = np.where(
-            (array < 0) & (array > -1e-6), 0, array
-        )  # rounding, as in N - 0.1*N - 0.9*N
+        # Rounding may leave it just below 0, as in N - 0.1*N - 0.9*N.
+        array = np.where((array < 0) & (array > -1e-6), 0, array)
         values.check_counts(array)
         return np.rint(array) if whole else array
     values.check_counts(count)

@@ -49,10 +49,6 @@ def opening(xp: Any, start: Any, times: Any) -> Any:
 
 def shape_scope(model: Model, parameters: Mapping[str, np.ndarray]) -> Scope:
     """A scope whose values have the shapes of one run's. `parameters` have a last axis of runs."""
-    structure = model.structure
-    shapes = {reaction.name: reaction.shape for reaction in structure.reactions}
-    shapes |= dict.fromkeys(("N", *structure.compartments), structure.shape) | {"t": ()}
-    shapes |= {name: value.shape[:-1] for name, value in parameters.items()}
-    shapes |= {name: table.values.shape[1:] for name, table in model.covariates.items()}
-    ones = {name: np.broadcast_to(1.0, shapes[name]) for name in shapes.keys() - structure.trees}
-    return Scope(np, ones, structure.trees)
+    shapes = model.structure.shapes(parameters, model.covariates, batched=True)
+    ones = {name: np.broadcast_to(1.0, shape) for name, shape in shapes.items()}
+    return Scope(np, ones, model.structure.trees)

@@ -7,11 +7,14 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from epijax.errors import EpijaxError, about, listing
 from epijax.model import limits
 from epijax.model.expression import Node, too_deep
 from epijax.model.laws import Law
 from epijax.model.transition import Reaction
+from epijax.model.values import Covariate
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,27 @@ class Structure:
             *self.parameters,
             *self.trees,
             *dict(self.covariates),
+        }
+
+    def shapes(
+        self,
+        parameters: Mapping[str, Any],
+        covariates: Mapping[str, Covariate],
+        *,
+        batched: bool = False,
+    ) -> dict[str, tuple[int, ...]]:
+        """The shape in one run of all that an expression may name, but for the definitions.
+
+        With `batched`, the parameters have a last axis of runs.
+        """
+        end = -1 if batched else None
+        return {
+            **{reaction.name: reaction.shape for reaction in self.reactions},
+            **({"N": self.shape} if self.total_is_implied else {}),
+            **dict.fromkeys(self.compartments, self.shape),
+            **{name: np.shape(value)[:end] for name, value in parameters.items()},
+            **{name: table.values.shape[1:] for name, table in covariates.items()},
+            "t": (),
         }
 
     @cached_property
