@@ -13,9 +13,9 @@ ModelName = Annotated[
     str, typer.Argument(metavar="MODEL", help="A TOML file, or a name from `epijax models`.")
 ]
 Until = Annotated[
-    str, typer.Option(help="The last time: a number, or a date if the model has one.")
+    str | None, typer.Option(help="The last time: a number or a date. Any data give a default.")
 ]
-Every = Annotated[float, typer.Option(help="The time between outputs.")]
+Every = Annotated[float | None, typer.Option(help="The time between outputs. Default: 1.")]
 Runs = Annotated[int, typer.Option(help="How many runs to simulate.")]
 Seed = Annotated[int | None, typer.Option(help="Gives the same result each time. Default: fresh.")]
 Set = Annotated[
@@ -52,6 +52,11 @@ def table(path: Path | None, time: str | None, where: list[str] | None, **readin
     from epijax.data.read import read_data
 
     return read_data(path, **reading)
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """The options that were given, as keywords, so that the library's defaults hold."""
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def moment(text: str | None) -> float | str | None:

@@ -2,36 +2,37 @@
 
 import json
 import math
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from epijax.errors import EpijaxError, listing
 
-TABLES = (".csv", ".xlsx", ".nc")
-PICTURES = (".png", ".svg", ".pdf")
-
-
-def check_destination(path: Path | None, endings: Sequence[str]) -> None:
-    """Refuse a file that could not be written, before any long work is done."""
-    if path is None:
-        return
-    if path.suffix.lower() not in endings:
-        raise EpijaxError(f"cannot write {path}: the name must end in one of {listing(endings)}.")
-    if path.is_dir():
-        raise EpijaxError(f"cannot write {path}: it is a folder. Choose another name.")
-    if not path.parent.is_dir():
-        raise EpijaxError(f"cannot write {path}: the folder {path.parent} does not exist.")
+_TABLES = (".csv", ".xlsx", ".nc")
+_PICTURES = (".png", ".svg", ".pdf")
+_MOVIES = (".gif", ".mp4")
 
 
 def check_files(
-    inputs: Iterable[Any], tables: Sequence[Path | None], pictures: Sequence[Path | None]
+    inputs: Iterable[Any],
+    tables: Sequence[Path | None],
+    pictures: Sequence[Path | None],
+    movies: Sequence[Path | None] = (),
 ) -> None:
-    """Refuse destinations that cannot be written, or that would overwrite something in use."""
-    for paths, endings in ((tables, TABLES), (pictures, PICTURES)):
-        for path in paths:
-            check_destination(path, endings)
-    files = [Path(path).resolve() for path in (*inputs, *tables, *pictures) if path is not None]
+    """Before any long work, refuse outputs that cannot be written or would overwrite an input."""
+    from epijax.data.text import as_path
+    from epijax.data.write import check_writable
+
+    for paths, endings in ((tables, _TABLES), (pictures, _PICTURES), (movies, _MOVIES)):
+        for path in filter(None, paths):
+            if path.suffix.lower() not in endings:
+                raise EpijaxError(
+                    f"cannot write {path}: the name must end in one of {listing(endings)}."
+                )
+            check_writable(path)
+    named = filter(None, (*inputs, *tables, *pictures, *movies))
+    files = [os.path.realpath(as_path(path)) for path in named]
     if len(set(files)) < len(files):
         raise EpijaxError("the inputs and the outputs must all be different files. Rename one.")
 

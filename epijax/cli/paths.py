@@ -7,10 +7,6 @@ import typer
 
 from epijax.cli import models, options, output
 
-Until = Annotated[
-    str | None, typer.Option(help="The last time: a number or a date. Default: the data's last.")
-]
-Every = Annotated[float | None, typer.Option(help="The time between outputs. Default: 1.")]
 Record = Annotated[
     str | None,
     typer.Option(help="Compartments, definitions, observations or transitions, with commas."),

@@ -20,20 +20,28 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+def check_writable(path: PathLike) -> Path:
+    """The file that writing to `path` would make or replace, if it can be written."""
+    given = as_path(path)
+    target = Path(os.path.realpath(given))  # write through a link, as open() does
+    if os.path.exists(target) and not target.is_file():
+        kind = "a folder" if target.is_dir() else "not an ordinary file"
+        raise EpijaxError(f"cannot write {given}: it is {kind}. Choose another name.")
+    if os.path.exists(target) and not os.access(target, os.W_OK):
+        raise EpijaxError(f"cannot write {given}: it is read-only. Choose another name.")
+    if not os.path.isdir(target.parent):
+        raise EpijaxError(f"cannot write {given}: the folder {given.parent} does not exist.")
+    if not os.access(target.parent, os.W_OK):
+        raise EpijaxError(f"cannot write {given}: its folder is read-only. Choose another.")
+    return target
+
+
 @contextmanager
 def whole_file(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path beside `path`, which takes its place if the block ends well."""
-    given = as_path(path)
-    target = Path(os.path.realpath(given))  # write through a link, as open() does
+    given, target = as_path(path), check_writable(path)
     temporary = target.with_name(f".{target.stem[:40]}-{secrets.token_hex(4)}{given.suffix}")
     try:
-        if target.exists() and not target.is_file():
-            kind = "a folder" if target.is_dir() else "not an ordinary file"
-            raise EpijaxError(f"cannot write {given}: it is {kind}. Choose another name.")
-        if target.exists() and not os.access(target, os.W_OK):
-            raise EpijaxError(f"cannot write {given}: it is read-only. Choose another name.")
-        if not target.parent.is_dir():
-            raise EpijaxError(f"cannot write {given}: the folder {given.parent} does not exist.")
         temporary.touch(exist_ok=False)
         try:
             yield temporary

@@ -102,3 +102,20 @@ def test_a_mistake_is_one_message_and_writes_nothing(command, words, message):
     assert (result.code, result.out, result.err.count("\n")) == (1, "", 1)
     assert message in result.err
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    "words", ["fit sir ~/a.csv --estimate beta", "serfling ~/a.csv", "solve sir --data ~/a.csv"]
+)
+def test_no_command_overwrites_its_data(command, monkeypatch, words):
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    Path("a.csv").write_text("time,I\n1,12\n")
+    assert "different files" in command(*words.split(), "--out", "a.csv").err
+
+
+def test_running_out_of_memory_is_said(command, monkeypatch):
+    def load_model(name):
+        raise MemoryError
+
+    monkeypatch.setattr("epijax.model.files.load_model", load_model)
+    assert command("models", "sir").err == "error: out of memory\n"

@@ -25,7 +25,7 @@ def fit(
             "kalman, ode or particle. Default: what suits the data."
         ),
     ] = None,
-    changes: options.Set = None,
+    set_: options.Set = None,
     bounds: Annotated[
         list[str] | None,
         typer.Option(
@@ -48,11 +48,9 @@ def fit(
     seed: options.Seed = None,
     time: options.TimeColumn = None,
     where: options.Where = None,
-    dayfirst: Annotated[
-        bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")
-    ] = None,
-    decimal: Annotated[str | None, typer.Option(help="The decimal mark: . or ,")] = None,
-    sheet: Annotated[str | None, typer.Option(help="The workbook's sheet.")] = None,
+    dayfirst: options.DayFirst = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
     out: options.Out = None,
     plot: options.Plot = None,
     json: options.Json = False,
@@ -62,22 +60,22 @@ def fit(
     from epijax.cli.models import model_from
     from epijax.data.write import write_result
     from epijax.inference.intervals import radius
-    from epijax.inference.series import opened
 
-    output.check_destination(out, output.TABLES)
-    output.check_destination(plot, output.PICTURES)
-    if out is not None and out.resolve() == data.resolve():
-        raise EpijaxError("--out would overwrite DATA. Choose another name.")
+    output.check_files([model, data], [out], [plot])
     radius(level)
     if plot is not None and method == "particle":
         raise EpijaxError("--plot needs residuals, which method particle lacks. Use kalman.")
-    chosen = model_from(model, changes)
+    chosen = model_from(model, set_)
     if observe:
         chosen = chosen.replace(observations=options.pairs(observe, "--observe"))
-    reading = _given(time=options.names(time), where=options.pairs(where, "--where") or None)
-    reading |= _given(dayfirst=dayfirst, decimal=decimal, sheet=sheet)
-    table = ej.read_data(data, **reading) if reading else opened(data)
-    extras = _given(until=_time(until), restarts=restarts, particles=particles, dt=dt)
+    table = options.table(data, time, where, dayfirst=dayfirst, decimal=decimal, sheet=sheet)
+    extras = options.given(
+        until=options.moment(until),
+        restarts=restarts,
+        particles=particles,
+        dt=dt,
+        seed=seed if method == "particle" else None,
+    )
     result = ej.fit(
         chosen,
         table,
@@ -86,7 +84,7 @@ def fit(
         bounds={
             name: _range(name, text) for name, text in options.pairs(bounds, "--bounds").items()
         },
-        **extras | _given(seed=seed if method == "particle" else None),
+        **extras,
     )
     if out is not None:
         write_result(result.summary(level), out)
@@ -100,17 +98,6 @@ def fit(
         _print(result, level)
     if not result.successes.any():
         raise typer.Exit(1)
-
-
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _time(text: str | None) -> Any:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text
 
 
 def _range(name: str, text: str) -> tuple[float | None, ...]:

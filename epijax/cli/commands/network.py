@@ -46,7 +46,7 @@ def describe(
     """Count components, triangles and cliques; test the degrees and the mixing of groups."""
     import epijax as ej
 
-    output.check_destination(plot, output.PICTURES)
+    output.check_files([graph], [], [plot])
     contacts = ej.network.read_graph(graph, columns=options.names(columns))
     tables = {}
     if attribute is not None:
@@ -150,8 +150,7 @@ def simulate(
     from epijax.cli import network_runs
     from epijax.data.write import write_result
 
-    output.check_files([graph], [out, risk], [plot])
-    output.check_destination(animate, (".gif", ".mp4"))
+    output.check_files([graph], [out, risk], [plot], [animate])
     if animate is not None:
         from epijax.plot.network_animation import movie_writer
 

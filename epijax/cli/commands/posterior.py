@@ -1,6 +1,6 @@
 """`epijax posterior`: draws from the posterior, by NUTS or particle MCMC."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -41,8 +41,9 @@ def posterior(
     from epijax.cli.models import model_from
 
     output.check_files([model, data], [out], [plot, bands])
-    given = {"target_acceptance": target_acceptance, "particles": particles, "dt": dt}
-    extra: dict[str, Any] = given | {"until": options.moment(until)}
+    extras = options.given(
+        target_acceptance=target_acceptance, particles=particles, dt=dt, until=options.moment(until)
+    )
     result = ej.posterior(
         model_from(model, set_),
         options.table(data, time, where, dayfirst=dayfirst, decimal=decimal, sheet=sheet),
@@ -54,7 +55,7 @@ def posterior(
         thin=thin,
         seed=seed,
         predictive=bands is not None,
-        **{name: value for name, value in extra.items() if value is not None},
+        **extras,
     )
     heading = (
         f"Method {result.attrs['method']}: {chains} × {draws:,} draws, "

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from epijax.cli import options, output
-from epijax.errors import EpijaxError
 
 
 def serfling(
@@ -31,12 +30,10 @@ def serfling(
         float | None, typer.Option(help="A year's length, where times are numbers but not weeks.")
     ] = None,
     until: Annotated[str | None, typer.Option(help="Fit on the data up to this time.")] = None,
-    dayfirst: Annotated[
-        bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")
-    ] = None,
+    dayfirst: options.DayFirst = None,
     weeks: Annotated[str, typer.Option(help="The calendar of weeks: iso or mmwr.")] = "iso",
-    decimal: Annotated[str | None, typer.Option(help="The decimal mark: . or ,")] = None,
-    sheet: Annotated[str | None, typer.Option(help="The workbook's sheet.")] = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
     out: options.Out = None,
     epidemics: Annotated[
         Path | None, typer.Option(help="Write the table of epidemics to a .csv, .xlsx or .nc file.")
@@ -50,12 +47,7 @@ def serfling(
     from epijax.data.write import write_result
     from epijax.surveillance import epidemic_table
 
-    output.check_destination(out, output.TABLES)
-    output.check_destination(epidemics, output.TABLES)
-    output.check_destination(plot, output.PICTURES)
-    files = [path.resolve() for path in (data, out, epidemics) if path is not None]
-    if len(set(files)) < len(files):
-        raise EpijaxError("DATA, --out and --epidemics must be different files. Rename one.")
+    output.check_files([data], [out, epidemics], [plot])
     table = ej.read_data(
         data,
         time=options.names(time),

@@ -13,8 +13,8 @@ _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 def simulate(
     model: options.ModelName,
-    until: paths.Until = None,
-    every: paths.Every = None,
+    until: options.Until = None,
+    every: options.Every = None,
     runs: options.Runs = 1,
     seed: options.Seed = None,
     method: Annotated[str, typer.Option(help="exact, tau_leap or diffusion.")] = "exact",

@@ -24,7 +24,7 @@ def sobol(
         str, typer.Option(help="A compartment, definition, observation or transition.")
     ],
     until: options.Until,
-    every: options.Every = 1,
+    every: options.Every = None,
     prior: sampling.Prior = None,
     reduce: Annotated[
         str, typer.Option(help="Turn the curve into a number: peak, peak_time, final or sum.")

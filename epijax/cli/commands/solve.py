@@ -9,8 +9,8 @@ from epijax.cli import options, output, paths
 
 def solve(
     model: options.ModelName,
-    until: paths.Until = None,
-    every: paths.Every = None,
+    until: options.Until = None,
+    every: options.Every = None,
     solver: Annotated[
         str, typer.Option(help="auto, tsit5, dopri8, or for stiff models kvaerno5 or kvaerno3.")
     ] = "auto",
