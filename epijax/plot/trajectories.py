@@ -75,7 +75,7 @@ def ensemble(
                 line.set_label("single runs")
         panel.set_ylabel(str(name))
         style.label_time(panel, x)
-    _legend(figure, axes[0], result)
+    _legend(figure, result)
     return figure
 
 
@@ -148,12 +148,14 @@ def _draw(panel: Axes, x: Any, series: xr.DataArray, colour: Any, label: str, ba
     )
 
 
-def _legend(figure: Figure, panel: Axes, result: xr.Dataset) -> None:
-    handles, labels = panel.get_legend_handles_labels()
-    if labels:
-        step = -(-len(labels) // 8)  # many strata run through one scale of colour; name a few
-        figure.legend(
-            handles[::step], labels[::step], loc="outside lower center", ncols=8, frameon=False
-        )
+def _legend(figure: Figure, result: xr.Dataset) -> None:
+    entries: dict[str, Any] = {}
+    for panel in figure.axes:  # a total and a variable with strata draw different things
+        handles, labels = panel.get_legend_handles_labels()
+        step = -(-len(labels) // 8) or 1  # many strata run through one scale of colour; name a few
+        for label, handle in zip(labels[::step], handles[::step], strict=True):
+            entries.setdefault(label, handle)
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=8, frameon=False)
     if "runs" in result.attrs and "method" in result.attrs:
         figure.suptitle(f"{result.attrs['runs']:,} runs ({result.attrs['method']})")

@@ -45,6 +45,15 @@ def test_strata_are_lines_with_their_labels():
     }
 
 
+def test_strata_are_named_though_a_total_comes_first():
+    path = xr.Dataset(
+        {"cases": ("time", [3, 7]), "I": (("time", "age"), [[1, 2], [3, 4]])},
+        {"time": [0, 1], "age": ["a", "b"]},
+    )
+    (legend,) = ej.plot.ensemble(path, data={"time": [1], "cases": [6]}).legends
+    assert [text.get_text() for text in legend.texts] == ["observed", "a", "b"]
+
+
 def test_data_that_fit_nothing_are_refused():
     with pytest.raises(ej.EpijaxError, match=r"\(cases\) name nothing"):
         ej.plot.ensemble(RUNS, data={"time": [1], "cases": [7]})
