@@ -71,16 +71,19 @@ def _read_past(stream: io.BufferedIOBase, limit: int) -> bytes:
     return content.getvalue()
 
 
-def read_text(path: PathLike, *, limit: int = LIMIT, encoding: str | None = None) -> str:
+def read_text(
+    path: PathLike, *, limit: int = LIMIT, encoding: str | None = None, western: bool = True
+) -> str:
     """The file's text, with no byte-order mark and with every line ending in a line feed.
 
     UTF-8, UTF-16, UTF-32 and Western European code pages are recognised. Any other code page is
-    guessed, with a warning, unless `encoding` names it. `limit` is in bytes.
+    guessed, with a warning, unless `encoding` names it. Without `western` those are warned of too:
+    in a formula, nothing tells a Greek β from a Western â. `limit` is in bytes.
     """
-    return decode(read_bytes(path, limit=limit), str(path), encoding=encoding)
+    return decode(read_bytes(path, limit=limit), str(path), encoding=encoding, western=western)
 
 
-def decode(content: bytes, name: str, *, encoding: str | None = None) -> str:
+def decode(content: bytes, name: str, *, encoding: str | None = None, western: bool = True) -> str:
     """What `read_text` gives for a file with this content; `name` is for messages."""
     binary = EpijaxError(f"{name} is a binary file, not text. Save it as plain text, in UTF-8.")
     chosen = encoding or _unicode_form(content)
@@ -97,7 +100,7 @@ def decode(content: bytes, name: str, *, encoding: str | None = None) -> str:
         except UnicodeDecodeError:
             if _CONTROL.search(content.decode("latin-1")):
                 raise binary from None
-            text = _from_code_page(content.removeprefix(codecs.BOM_UTF8), name)
+            text = _from_code_page(content.removeprefix(codecs.BOM_UTF8), name, western)
     text = text.rstrip("\x1a\x00")  # DOS programs end a file with these
     if control := _CONTROL.search(text):
         if len(_CONTROL.findall(text[:4096])) > 3:
@@ -121,7 +124,7 @@ def _unicode_form(content: bytes) -> str | None:
     return None
 
 
-def _from_code_page(content: bytes, name: str) -> str:
+def _from_code_page(content: bytes, name: str, western: bool) -> str:
     text = content.decode("utf-8", errors="surrogateescape")
     strays = _UNDECODED.findall(text)
     if len(re.findall(r"[^\x00-\x7f]", text)) >= 2 * len(strays):
@@ -129,19 +132,23 @@ def _from_code_page(content: bytes, name: str) -> str:
         message = f"{name} is UTF-8 but for stray bytes, the first on line {line}."
         warnings.warn(f"{message} They were read as Latin-1.", EpijaxWarning, stacklevel=2)
         return _UNDECODED.sub(lambda byte: chr(ord(byte[0]) - 0xDC00), text)
-    text = content.decode("cp1252", errors="replace")
-    if not _NOT_WESTERN.search(text):
+    encoding = "cp1252"
+    if _NOT_WESTERN.search(text := content.decode(encoding, errors="replace")):
+        encoding = _guess(content)
+    elif western:
         return text
-
-    from charset_normalizer import from_bytes
-
-    # Lines of plain digits say nothing of the code page, and would drown those that do.
-    telling = b"\n".join([line for line in content.splitlines() if not line.isascii()][:200])
-    match = from_bytes(telling).best()
-    encoding = match.encoding if match and not match.encoding.startswith("utf") else "cp1252"
     warnings.warn(
         f"{name} is not UTF-8, and was read as {encoding}. If names look wrong, save it as UTF-8.",
         EpijaxWarning,
         stacklevel=2,
     )
     return content.decode(encoding, errors="replace")
+
+
+def _guess(content: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    # Lines of plain digits say nothing of the code page, and would drown those that do.
+    telling = b"\n".join([line for line in content.splitlines() if not line.isascii()][:200])
+    match = from_bytes(telling).best()
+    return match.encoding if match and not match.encoding.startswith("utf") else "cp1252"

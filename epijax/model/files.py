@@ -39,7 +39,7 @@ def load_model(path_or_name: str | os.PathLike[str]) -> Model:
         path = _CATALOGUE / f"{path_or_name}.toml"
     elif not (path.suffix or len(path.parts) > 1 or os.path.isfile(path)):
         raise unknown("model", str(path_or_name), catalogue())
-    text = read_text(path, limit=limits.FILE_BYTES)
+    text = read_text(path, limit=limits.FILE_BYTES, western=False)
     with about(str(path_or_name)):
         return from_toml(text, path.parent)
 

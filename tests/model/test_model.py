@@ -204,3 +204,10 @@ def test_jump_engines_round_an_expression_and_refuse_a_fraction():
     assert resolve(model, None, {"I": 0.01}).initial[1] == 0.01
     with pytest.raises(ej.EpijaxError, match="whole number"):
         resolve(model, None, {"I": 0.01}, whole=True)
+
+
+def test_a_file_in_a_code_page_is_read_with_a_warning(tmp_path):
+    text = ej.Model(["X"], {"death": "X -> : β * X"}, parameters={"β": 1}).to_toml()
+    (tmp_path / "greek.toml").write_bytes(text.encode("cp1253"))
+    with pytest.warns(ej.EpijaxWarning, match="not UTF-8"):
+        ej.load_model(tmp_path / "greek.toml")
