@@ -37,6 +37,7 @@ class Cells:
     delimiter: str  # " " for any white space, "" for a workbook
     titles: list[list[str]]  # the rows that stood above the table
     comment: list[str]  # the cells of the last comment above it, which may name its columns
+    end: int  # the last line that is not white space, which may hold only an empty cell, ""
 
 
 def read_cells(
@@ -53,12 +54,13 @@ def read_cells(
         raise EpijaxError(f"{name} is an old or locked Excel file. Save it as plain xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
         numbered, delimiter = read_sheet(content, name, sheet), ""
+        end = max(numbered, default=0)
     elif sheet is not None:
         raise EpijaxError(f"sheet={brief(sheet)} was given, but {name} is not an xlsx workbook.")
     else:
-        numbered, delimiter, comment = _split(
-            decode(content, name, encoding=encoding), name, delimiter
-        )
+        text = decode(content, name, encoding=encoding)
+        numbered, delimiter, comment = _split(text, name, delimiter)
+        end = text.rstrip().count("\n") + 1
     if not numbered:
         raise EpijaxError(f"{name} is empty: it holds no table.")
     rows, lines = list(numbered.values()), list(numbered)
@@ -66,7 +68,7 @@ def read_cells(
     if any(sum(map(bool, row)) > 1 for row in rows[:start]):
         left_out(name, lines[:start], "above the table")
     table = _without_margins(rows[start:])
-    return Cells(name, table, lines[start:], delimiter, rows[:start], comment)
+    return Cells(name, table, lines[start:], delimiter, rows[:start], comment, end)
 
 
 def left_out(name: str, lines: list[int], why: str) -> None:

@@ -1,5 +1,6 @@
 """A file's table with its header, as a DataFrame that has no time index."""
 
+import functools
 import warnings
 from collections import Counter
 
@@ -60,12 +61,21 @@ def text_frame(cells: Cells) -> pd.DataFrame:
 
 
 def _drop_notes(rows: dict[int, list[str]], name: str) -> None:
-    """Drop the rows of words alone that stand before or after rows with numbers."""
+    """Drop the rows of words alone that stand before or after rows with numbers.
+
+    One that shares a label with a row of numbers is a damaged row of data, and stays.
+    """
+
+    @functools.cache
+    def labels() -> set[tuple[int, str]]:
+        data = (row for row in rows.values() if any(map(is_value, row)))
+        return {(k, cell) for row in data for k, cell in enumerate(row) if not is_missing(cell)}
+
     ends: list[list[int]] = []
     for lines in (iter(rows), reversed(rows)):
         ends.append([])
         for line in lines:
-            if any(map(is_value, rows[line])):
+            if any(map(is_value, rows[line])) or not labels().isdisjoint(enumerate(rows[line])):
                 break
             ends[-1].append(line)
     above, below = ends

@@ -62,9 +62,18 @@ def _is_ordered(column: pd.Series) -> bool:
 
 
 def parse_times(
-    parts: pd.DataFrame, converter: Converter, *, dayfirst: bool | None = None, weeks: str = "iso"
+    parts: pd.DataFrame,
+    converter: Converter,
+    *,
+    dayfirst: bool | None = None,
+    weeks: str = "iso",
+    reports: bool = True,
 ) -> pd.Index:
-    """An index named `time` of numbers, or `date` of dates, from the columns of `find_time`."""
+    """An index named `time` of numbers, or `date` of dates, from the columns of `find_time`.
+
+    Daily `reports` lose their time of day. Events keep theirs.
+    """
+    on_one_clock = _by_day if reports else _by_first_clock
     for _, column in parts.items():
         gaps = column.isna() | column.isin(
             [t for t in set(column) if isinstance(t, str) and is_missing(t)]
@@ -81,7 +90,8 @@ def parse_times(
         return pd.Index(whole_if_possible((column / pd.Timedelta(days=1)).to_numpy()), name="time")
     if column.dtype.kind == "M":
         local = pd.DatetimeIndex(column).tz_localize(None)
-        return _by_day(local, pd.DatetimeIndex(pd.to_datetime(column, utc=True)).tz_localize(None))
+        universal = pd.DatetimeIndex(pd.to_datetime(column, utc=True)).tz_localize(None)
+        return on_one_clock(local, universal)
     unit = {*words(column.name)}
     if parts.shape[1] > 1:
         pieces = [
@@ -99,7 +109,8 @@ def parse_times(
         if spelled is None:
             return pd.Index(numbers, name="time")
         column = pd.Series(spelled, column.index, name=column.name)
-    return _dates(column.map(str), converter, dayfirst, "mmwr" if "mmwr" in unit else weeks)
+    weeks = "mmwr" if "mmwr" in unit else weeks
+    return on_one_clock(*_dates(column.map(str), converter, dayfirst, weeks))
 
 
 def _numbers(column: pd.Series, converter: Converter) -> np.ndarray:
@@ -142,7 +153,10 @@ def _numbers_as_dates(numbers: np.ndarray, unit: set[str], place: str) -> list[s
     return None
 
 
-def _dates(column: pd.Series, converter: Converter, dayfirst: bool | None, weeks: str) -> pd.Index:
+def _dates(
+    column: pd.Series, converter: Converter, dayfirst: bool | None, weeks: str
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """The dates as they are written, and in UTC."""
     codes, distinct = pd.factorize(column)
 
     def error(k: int, problem: str) -> EpijaxError:
@@ -175,7 +189,7 @@ def _dates(column: pd.Series, converter: Converter, dayfirst: bool | None, weeks
             raise error(k, f"is not a date: {reason}.") from None
     clock = np.array(local, "datetime64[us]")[codes]
     ahead = np.array([offset(date) for date in parts], "timedelta64[us]")[codes]
-    return _by_day(pd.DatetimeIndex(clock), pd.DatetimeIndex(clock - ahead))
+    return pd.DatetimeIndex(clock), pd.DatetimeIndex(clock - ahead)
 
 
 def _by_day(local: pd.DatetimeIndex, universal: pd.DatetimeIndex) -> pd.Index:
@@ -187,3 +201,8 @@ def _by_day(local: pd.DatetimeIndex, universal: pd.DatetimeIndex) -> pd.Index:
     else:
         exact = local if (local - universal).nunique() == 1 else universal
     return exact.as_unit("us").rename("date")
+
+
+def _by_first_clock(local: pd.DatetimeIndex, universal: pd.DatetimeIndex) -> pd.Index:
+    """Exact times on the clock of the earliest, so that a change of clocks stretches no wait."""
+    return (universal + (local - universal)[universal.argmin()]).as_unit("us").rename("date")

@@ -1,12 +1,16 @@
 """Reads a table of every event into one history a run."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epijax.data.columns import Converter
+from epijax.data.dates import date_parts
 from epijax.data.series import numeric_column
+from epijax.data.times import parse_times
 from epijax.errors import EpijaxError, EpijaxWarning, about, unknown
 from epijax.inference.complete import History
 from epijax.kernels.flow import channel_labels, row_labels
@@ -15,10 +19,15 @@ from epijax.model.clock import Clock
 from epijax.model.model import Model
 from epijax.model.overrides import resolve
 
+_KEYS = ("run", "time", "date", "transition")
+
 
 def is_events(data: Any) -> bool:
     """Whether the data are a table of events."""
-    return isinstance(data, pd.DataFrame) and "transition" in data.columns
+    return isinstance(data, pd.DataFrame) and any(
+        name == "transition" or (str(name).lower() == "transition" and kind.kind == "O")
+        for name, kind in data.dtypes.items()
+    )
 
 
 def histories(
@@ -28,16 +37,14 @@ def histories(
 
     States are those of the table if it has them all, and otherwise follow from the model's start.
     """
-    if table.index.name in ("time", "date", "run"):
+    if str(table.index.name).lower() in _KEYS:
         table = table.reset_index()
     if not len(table):
         raise EpijaxError("the table of events has no rows, so there is nothing to fit.")
-    table = table.rename_axis(index=table.index.name or "row")
     labels, jumps = row_labels(model.structure), jump_matrix(model.structure)
+    table = _with_keys(table, labels)
     times, channels = _times(model.clock, table), _channels(model, table)
-    owner, runs = pd.factorize(
-        table.get("run", np.zeros(len(table))), sort=True, use_na_sentinel=False
-    )
+    owner, runs = pd.factorize(table.get("run", np.zeros(len(table))), sort=True)
     order = np.lexsort((times, owner))
     times, channels, owner = times[order], channels[order], owner[order]
     lengths = np.bincount(owner)
@@ -83,9 +90,22 @@ def histories(
     watched = times <= last[owner]
     places = owner[watched], (np.arange(len(times)) - starts[owner])[watched]
     history.times[places], history.channels[places] = times[watched], channels[watched]
-    used = {"run", "time", "date", "transition", *labels}
+    used = {*_KEYS, *labels}
     unused = tuple(str(column) for column in table.columns if column not in used)
     return history, np.asarray(runs) if len(runs) > 1 else None, unused
+
+
+def _with_keys(table: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
+    """The table with `Time` and the like in lower case, and each row's run and transition known."""
+    spelled = {str(name).lower(): name for name in table.columns if name not in labels}
+    names = {spelled[key]: key for key in _KEYS if key in spelled and key not in table}
+    renamed = table.rename(columns=names).rename_axis(index=table.index.name or "row")
+    for key in ("run", "transition"):
+        if key in renamed and (gaps := renamed[key].isna()).any():
+            raise EpijaxError(
+                f"the event at {renamed.index.name} {gaps.idxmax()} has no {key}. Fill it in."
+            )
+    return renamed
 
 
 def _until(clock: Clock, until: Any) -> float:
@@ -99,9 +119,10 @@ def _times(clock: Clock, table: pd.DataFrame) -> np.ndarray:
     name = "time" if "time" in table else "date"
     if name not in table:
         raise EpijaxError("a table of events needs a column 'time' or 'date' beside 'transition'.")
-    if name == "date" or table[name].dtype.kind == "M":
+    if name == "date" or table[name].dtype.kind == "M" or date_parts(str(table[name].iloc[0])):
+        dates = parse_times(table[[name]], Converter(pd.DataFrame(), "the events"), reports=False)
         with about(f"column {name!r}"):
-            times = clock.numbers(table[name].to_numpy(), "the events' times")
+            times = clock.numbers(dates.to_numpy(), "the events' times")
     else:
         times = numeric_column(table, name)
     if (wrong := ~(times >= clock.start)).any():
@@ -116,7 +137,7 @@ def _channels(model: Model, table: pd.DataFrame) -> np.ndarray:
     """Each event's channel, from a name such as `infection` or `move[here, there]`."""
     known = channel_labels(model.structure)
     places = {name.replace(" ", ""): k for k, name in enumerate(known)}
-    kinds, names = pd.factorize(table["transition"], use_na_sentinel=False)
+    kinds, names = pd.factorize(table["transition"])
     channels = [places.get(str(name).replace(" ", ""), -1) for name in names]
     if -1 in channels:
         k = channels.index(-1)

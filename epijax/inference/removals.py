@@ -9,11 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epijax.data.cells import is_value, read_cells
-from epijax.data.columns import Converter
-from epijax.data.frames import no_header, text_frame, without_totals
-from epijax.data.numbers import is_missing
-from epijax.data.times import parse_times
+from epijax.data.event_times import read_event_times
 from epijax.ensemble import blocks
 from epijax.errors import EpijaxError, about, brief, positive_number, unknown, whole_number
 from epijax.inference import posterior_tree as trees
@@ -180,7 +176,7 @@ def _with_more_room(epidemic: Epidemic, hidden: Hidden) -> Hidden:
 def _times(times: Any, until: Any) -> tuple[np.ndarray, float]:
     """The removal times, sorted, and the end of watching, all counted from the first removal."""
     if isinstance(times, str | os.PathLike):
-        times = _read(times)
+        times = read_event_times(times)
     if isinstance(times, pd.DataFrame):
         if times.shape[1] != 1:
             raise EpijaxError(
@@ -208,26 +204,6 @@ def _times(times: Any, until: Any) -> tuple[np.ndarray, float]:
                 "removal. Give a later one, or drop the removals after it."
             )
     return np.sort(values) - values.min(), float(end - values.min())
-
-
-def _read(path: Any) -> Any:
-    """The times in a file's one column; or its table, if it has more."""
-    cells = read_cells(path)
-    table = text_frame(cells)
-    if any(map(is_value, table.columns)):
-        raise no_header(cells.name, list(table.columns))
-    if table.shape[1] > 1:
-        return table
-    if cells.titles and any(map(str.isdigit, table.columns[0])):  # such as "about 3"
-        raise EpijaxError(
-            f"{cells.name}, line {cells.lines[0]}: {brief(table.columns[0])} could be a header or "
-            "a time. Mend the time, or remove the lines above the header."
-        )
-    for line, row in zip(cells.lines, cells.rows, strict=True):
-        if all(map(is_missing, row)):  # in a time series such a row would be passed over
-            raise EpijaxError(f"{cells.name}, line {line}: this removal has no time. Give it one.")
-    table = without_totals(table, table.columns[0], cells.name)
-    return parse_times(table, Converter(table, cells.name, cells.delimiter, None))
 
 
 def _gamma_priors(priors: Any) -> list[tuple[float, ...]]:

@@ -96,7 +96,8 @@ def opened(data: Any) -> Any:
         return data
     if as_path(data).suffix.lower() == ".nc":
         return read_netcdf(data)
-    return read_frame(data) if {"transition", "run"} & {*read_cells(data).rows[0]} else data
+    header = read_cells(data).rows[0]
+    return read_frame(data) if "run" in header or "transition" in map(str.lower, header) else data
 
 
 def observed_shapes(model: Model) -> dict[str, tuple[int, ...]]:
