@@ -7,7 +7,6 @@ and analysed by O'Neill and Roberts (1999).
 import numpy as np
 
 import epijax as ej
-from epijax.plot.posteriors import pairs
 
 gaps = [0, 13, 7, 2, 3, 0, 0, 1, 4, 5, 3, 2, 0, 2, 0, 5, 3, 1, 4, 0, 1, 1, 1, 2, 0, 1, 5, 0, 5, 5]
 days = np.cumsum(gaps)
@@ -18,4 +17,5 @@ for state in ("finished", "unfinished"):
     print(f"If the epidemic was {state} on day 76:")
     print(result["summary"].to_dataset().to_pandas().to_string(float_format="{:.4g}".format))
     print(f"P(R0 > 1) = {(result['posterior']['R0'] > 1).mean():.2f}\n")
-    pairs(result, names=["pairwise_rate", "gamma", "R0"]).savefig(f"abakaliki_{state}.png", dpi=150)
+    figure = ej.plot.pairs(result, names=["pairwise_rate", "gamma", "R0"])
+    figure.savefig(f"abakaliki_{state}.png", dpi=150)

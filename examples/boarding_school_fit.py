@@ -6,7 +6,6 @@ The counts of boys in bed are from Anonymous, British Medical Journal 1:587 (197
 import pandas as pd
 
 import epijax as ej
-from epijax.plot.fit import confidence_region, fitted
 
 in_bed = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 data = pd.DataFrame({"in_bed": in_bed}, pd.date_range("1978-01-22", periods=14))
@@ -21,9 +20,10 @@ print(bare, fit, sep="\n\n")
 low, high = fit.profile("size").attrs["interval"]
 print(f"\nsize, by profile likelihood: {low:.3g} to {high:.3g}")
 
-fitted(fit).savefig("boarding_school_fit.png")
-axes = confidence_region(bare, "beta", "gamma")
-confidence_region(fit, "beta", "gamma", axes=axes).figure.savefig("boarding_school_regions.png")
+ej.plot.fitted(fit).savefig("boarding_school_fit.png")
+axes = ej.plot.confidence_region(bare, "beta", "gamma")
+ej.plot.confidence_region(fit, "beta", "gamma", axes=axes)
+axes.figure.savefig("boarding_school_regions.png")
 
 # A forecast made on the eighth day, just past the peak.
 early = ej.fit(model, data[:8], estimate=["beta", "gamma"])

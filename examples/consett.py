@@ -7,7 +7,6 @@ the published estimates are those of King and Ionides's course on simulation-bas
 import pandas as pd
 
 import epijax as ej
-from epijax.plot.posteriors import filtered_states, search_traces
 
 WEEKLY = [0, 0, 2, 0, 3, 0, 1, 0, 2, 4, 2, 4, 7, 34, 35, 22, 18, 75, 43, 47, 44]
 WEEKLY += [63, 49, 17, 19, 16, 1, 2, 0, 1, 1, 1, 1, 1, 4, 1, 0, 1, 0, 0, 0, 0]
@@ -42,6 +41,6 @@ if __name__ == "__main__":
     )
     print(fit)
     print("Published: beta 3.63 and rho 0.0557, with a log-likelihood of -104.27")
-    search_traces(fit).savefig("consett_traces.png", dpi=150)
+    ej.plot.search_traces(fit).savefig("consett_traces.png", dpi=150)
     filtered = ej.particle_filter(fit.model, CASES, **options)
-    filtered_states(filtered).savefig("consett_states.png", dpi=150)
+    ej.plot.filtered_states(filtered).savefig("consett_states.png", dpi=150)

@@ -4,7 +4,6 @@ import numpy as np
 
 import epijax as ej
 from epijax.plot.style import colour, panels
-from epijax.plot.tracing import detection_rates
 
 traced = ej.tracing.Model(
     parameters={
@@ -32,7 +31,7 @@ days = np.linspace(0, 30, 121)
 runs = traced.simulate(days, runs=20, seed=2)
 noise = traced.linear_noise(days).sel(compartment="I", other="I")
 band = 1.96 * noise["covariance"] ** 0.5
-left.plot(days, runs["I"].T, color="0.6", linewidth=0.4)
+left.plot(days, runs["I"].T, color="0.6", linewidth=0.4)[0].set_label("20 runs")
 left.fill_between(
     days, noise["mean"] - band, noise["mean"] + band, color=colour(0), alpha=0.3, label="95% band"
 )
@@ -40,5 +39,5 @@ untraced = traced.replace(parameters={"tracing": 0}).solve(days)
 left.plot(days, untraced["I"], "--", color=colour(1), label="without tracing")
 left.set(xlabel="time", ylabel="undetected infectives")
 left.legend(frameon=False)
-detection_rates(fit.model, 30, events=events, axes=right)
+ej.plot.detection_rates(fit.model, 30, events=events, axes=right)
 figure.savefig("contact_tracing.png", dpi=150)

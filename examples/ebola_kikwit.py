@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 import epijax as ej
-from epijax.plot.fit import fitted
 
 if len(sys.argv) > 1:
     table = ej.read_data(sys.argv[1])
@@ -39,4 +38,4 @@ print(fit)
 
 began = pd.Timestamp(model.start) + pd.Timedelta(days=fit.parameters["control"])
 print(f"\nTransmission began to fall on {began:%d %B}.")
-fitted(fit).savefig("ebola_kikwit_fit.png")
+ej.plot.fitted(fit).savefig("ebola_kikwit_fit.png")

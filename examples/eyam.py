@@ -4,7 +4,6 @@ The counts are those of Raggett (1982), with time in months.
 """
 
 import epijax as ej
-from epijax.plot.fit import fitted, profile_likelihood
 
 data = {
     "time": [0, 0.5, 1, 1.5, 2, 2.5, 3, 4],
@@ -23,5 +22,5 @@ fit = ej.fit(model, data, estimate=["pairwise", "gamma"])
 print(fit)
 print("\nThe jump process's exact likelihood peaks at pairwise = 0.0196 and gamma = 3.204.")
 
-fitted(fit).savefig("eyam_fit.png")
-profile_likelihood(fit.profile("gamma")).figure.savefig("eyam_profile.png")
+ej.plot.fitted(fit).savefig("eyam_fit.png")
+ej.plot.profile_likelihood(fit.profile("gamma")).figure.savefig("eyam_profile.png")

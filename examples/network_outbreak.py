@@ -1,10 +1,9 @@
 """An outbreak on a Barabási-Albert graph of 100 nodes, as a movie, and each node's risk."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 import epijax as ej
-from epijax.plot.network_animation import spread
+from epijax.plot.style import colour, panels
 
 graph = ej.network.barabasi_albert(100, 2, seed=1)
 times = np.linspace(0, 30, 61)
@@ -20,9 +19,10 @@ print(
 tree = ej.network.transmission_tree(runs, run=typical)
 node, cases = max(tree.out_degree, key=lambda pair: pair[1])
 print(f"in run {typical}, node {node} (degree {graph.degree[node]}) infects the most: {cases}")
-spread(graph, runs, run=typical, path="network_outbreak.gif")
+ej.plot.spread(graph, runs, run=typical, path="network_outbreak.gif")
 
-_, axes = plt.subplots(layout="constrained")
-axes.plot([degree for _, degree in graph.degree], ej.network.risk(runs), "o", alpha=0.5)
+figure, (axes,) = panels()
+degrees = [degree for _, degree in graph.degree]
+axes.plot(degrees, ej.network.risk(runs), "o", color=colour(0), alpha=0.5)
 axes.set(xlabel="degree", ylabel="share of runs in which the node is infected")
-axes.figure.savefig("network_risk.png", dpi=150)
+figure.savefig("network_risk.png", dpi=150)

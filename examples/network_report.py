@@ -9,7 +9,6 @@ import sys
 import networkx as nx
 
 import epijax as ej
-from epijax.plot.network import cluster_map, degree_tail
 from epijax.plot.style import colour, panels
 
 if len(sys.argv) == 3:
@@ -39,6 +38,6 @@ for k, (label, immune) in enumerate(
     sizes.ecdf(cases, complementary=True, color=colour(k), label=label)
 sizes.set(xlabel="cases", ylabel="share of outbreaks that are larger")
 sizes.legend(frameon=False)
-degree_tail(ej.network.power_law(graph), axes=tail)
-cluster_map(clusters, attribute=attribute, axes=chart)
+ej.plot.degree_tail(ej.network.power_law(graph), axes=tail)
+ej.plot.cluster_map(clusters, attribute=attribute, axes=chart)
 figure.savefig("network_report.png", dpi=150)

@@ -52,4 +52,5 @@ for label in plans:
 figure = ej.plot.ensemble(runs)
 for panel in figure.axes:
     panel.axhline(BEDS, color="black", linestyle=":")
+    panel.text(DAYS[-1], BEDS, "beds", ha="right", va="bottom")
 figure.savefig("own_program.png")

@@ -4,7 +4,6 @@ import numpy as np
 
 import epijax as ej
 from epijax.plot.style import panels
-from epijax.plot.theory import final_size_law
 from epijax.theory import PhaseType
 
 # A mild case may turn severe and back. The mild recover; the severe, who infect more, may die.
@@ -25,11 +24,12 @@ print(f"10 or more with probability {phases.removed(n, m, 'dead')[10:].sum():.3f
 
 figure, (left, right) = panels(2)
 runs = ej.simulate(phases.to_model(n, m), [1000], runs=20_000, seed=1)
-final_size_law(phases.susceptibles_left(n, m), simulated=runs["S"], axes=left)
+ej.plot.final_size_law(phases.susceptibles_left(n, m), simulated=runs["S"], axes=left)
 left.set_title("36 susceptibles, 4 first cases")
 
 periods = {f"{k} stages" if k > 1 else "exponential": PhaseType.erlang(k, 4, 0.5) for k in (1, 5)}
-final_size_law({name: p.susceptibles_left(100, 1) for name, p in periods.items()}, axes=right)
+laws = {name: period.susceptibles_left(100, 1) for name, period in periods.items()}
+ej.plot.final_size_law(laws, axes=right)
 right.set(title="the same R0 of 2, other periods", ylim=(0, 0.06))
 figure.savefig("phase_type.png", dpi=150)
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 import epijax as ej
-from epijax.plot.sensitivity import sobol_indices
 
 sir, days = ej.load_model("sir"), np.arange(0, 81, 2)
 inputs = {"beta": "uniform(0.35, 0.65)", "gamma": "uniform(0.15, 0.3)"}
@@ -15,4 +14,4 @@ for name, prevalence in {
     indices = ej.sobol(prevalence, inputs, 4096, seed=1)
     table = indices["first"].to_pandas().T.assign(noise=indices["noise"])
     print(f"First-order indices, {name}:\n{table.loc[[4, 10, 20, 30, 50, 80]].round(2)}\n")
-    sobol_indices(indices).savefig(f"sensitivity_{name}.png", dpi=150)
+    ej.plot.sobol_indices(indices).savefig(f"sensitivity_{name}.png", dpi=150)

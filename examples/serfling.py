@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 import epijax as ej
-from epijax.plot.surveillance import serfling
 from epijax.surveillance import epidemic_table
 
 random = np.random.default_rng(1)
@@ -23,4 +22,4 @@ result = ej.serfling(cases)
 print(epidemic_table(result).to_string(float_format="{:.0f}".format))
 print("True peaks:", *weeks[shapes.argmax(axis=1)].strftime("%Y-%m-%d"))
 print("True sizes:", *sizes.round().astype(int))
-serfling(result).figure.savefig("serfling.png", dpi=150)
+ej.plot.serfling(result).figure.savefig("serfling.png", dpi=150)

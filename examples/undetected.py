@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import epijax as ej
-from epijax.plot.posteriors import pairs, predictive_bands
 
 model = ej.Model(
     compartments=["S", "I", "D", "R"],
@@ -60,5 +59,6 @@ def undetected(runs):
 low, middle, high = np.quantile(undetected(result["kept_runs"].to_dataset()), [0.025, 0.5, 0.975])
 print(f"{int(truth['D'][-1])} cases were detected.")
 print(f"Undetected: {middle:.0%} ({low:.0%} to {high:.0%}); in truth {undetected(truth):.0%}.")
-pairs(result, truth=model.parameters).savefig("undetected_pairs.png", dpi=150)
-predictive_bands(result, names=["detected", "I", "R"]).savefig("undetected_runs.png", dpi=150)
+ej.plot.pairs(result, truth=model.parameters).savefig("undetected_pairs.png", dpi=150)
+bands = ej.plot.predictive_bands(result, names=["detected", "I", "R"])
+bands.savefig("undetected_runs.png", dpi=150)
