@@ -50,10 +50,7 @@ def test_every_exported_name_exists_and_is_documented(name):
 
 
 def test_importing_and_asking_for_help_load_nothing_heavy():
-    code = (
-        "import sys, epijax; from epijax.cli.app import build; build();"
-        "print(*sorted({'jax', 'numpy', 'pandas', 'matplotlib'} & set(sys.modules)), end='')"
-    )
-    assert (
-        subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout == b""
-    )
+    asked = [sys.executable, "-X", "importtime", "-m", "epijax", "--help"]
+    report = subprocess.run(asked, capture_output=True, check=True, text=True).stderr
+    loaded = {line.rpartition("|")[2].strip() for line in report.splitlines()}
+    assert "typer" in loaded and not loaded & {"jax", "numpy", "pandas", "matplotlib", "rich"}

@@ -18,7 +18,12 @@ from epijax.version import __version__
 
 def build() -> typer.Typer:
     """The application with every command of `epijax.cli.commands`."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,  # importing rich to draw boxes would be two thirds of --help
+    )
 
     @app.callback(invoke_without_command=True)
     def epijax(

@@ -18,7 +18,7 @@ def models(
     toml: Annotated[bool, typer.Option("--toml", help="Print a model file to start from.")] = False,
     json: options.Json = False,
 ) -> None:
-    """List the catalogue, or show one model with its R0, growth rate and chance of dying out."""
+    """List the catalogue, or show one model. That gives its R0, growth and chance of dying out."""
     from epijax.model.files import catalogue, load_model
 
     if model is None:

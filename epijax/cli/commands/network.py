@@ -43,7 +43,7 @@ def describe(
     plot: options.Plot = None,
     json: options.Json = False,
 ) -> None:
-    """Count components, triangles and cliques; test the degrees and the mixing of groups."""
+    """Count components, triangles and cliques. Test the degrees and the mixing of groups."""
     import epijax as ej
 
     output.check_files([graph], [], [plot])
@@ -87,7 +87,7 @@ def cluster(
     plot: options.Plot = None,
     json: options.Json = False,
 ) -> None:
-    """Find clusters of high modularity, and test them against graphs with the same degrees."""
+    """Find clusters of high modularity. Test them against graphs with the same degrees."""
     import pandas as pd
 
     import epijax as ej

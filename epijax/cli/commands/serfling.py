@@ -41,7 +41,7 @@ def serfling(
     plot: options.Plot = None,
     json: options.Json = False,
 ) -> None:
-    """Find epidemics in weekly incidence, with Serfling's seasonal threshold."""
+    """Find epidemics in weekly incidence, by Serfling's threshold."""
     import epijax as ej
     from epijax.data.series import show_time
     from epijax.data.write import write_result

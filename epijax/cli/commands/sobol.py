@@ -42,7 +42,7 @@ def sobol(
     plot: options.Plot = None,
     json: options.Json = False,
 ) -> None:
-    """Share an output's variance among the parameters that have priors."""
+    """Share an output's variance among the parameters with priors."""
     import epijax as ej
     from epijax.cli.models import model_from, output_times
     from epijax.data.write import write_result
