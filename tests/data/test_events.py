@@ -63,4 +63,5 @@ def test_an_empty_cell_in_a_lone_column_is_reported(file, text, line):
 
 def test_events_on_different_days_keep_their_hours(file):
     times = ["2020-03-01 08:00", "2020-03-02 17:00"]
-    assert read_event_times(file("\n".join(["removed", *times]))).equals(pd.to_datetime(times))
+    found = read_event_times(file("\n".join(["removed", *times])))
+    assert list(found) == list(pd.to_datetime(times))

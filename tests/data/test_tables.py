@@ -31,8 +31,8 @@ def test_every_kind_of_data_gives_one_form(data):
 def test_dates_in_any_form():
     dates = pd.date_range("2020-03-28", periods=3)
     for index in (dates, dates.tz_localize("Europe/Paris"), dates.to_period(), dates.date):
-        assert as_table(pd.Series([1, 2, 3], index)).index.equals(dates)
-        assert as_table(pd.DataFrame({"date": index, "x": 1})).index.equals(dates)
+        assert as_table(pd.Series([1, 2, 3], index)).index.tolist() == dates.tolist()
+        assert as_table(pd.DataFrame({"date": index, "x": 1})).index.tolist() == dates.tolist()
 
 
 def test_the_users_frame_is_not_shared():
