@@ -6,6 +6,7 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from epijax.errors import EpijaxError, EpijaxWarning, brief
@@ -65,9 +66,9 @@ def checked_law(pmf: Any) -> np.ndarray:
     """`pmf[k]`, the share of degree k, from a sequence or a mapping; it ends at its last share."""
     if isinstance(pmf, nx.Graph):
         raise EpijaxError("pmf must be a degree law, but got a graph. Try degree_law(graph).")
-    if isinstance(pmf, Mapping):
-        degrees = _within_reach(whole_numbers(list(pmf), "the degrees of pmf"))
-        pmf = np.bincount(degrees, numbers(list(pmf.values()), "pmf"))
+    if isinstance(pmf, Mapping | pd.Series):  # `value_counts` lists the commonest degree first
+        degrees = _within_reach(whole_numbers(list(pmf.keys()), "the degrees of pmf"))
+        pmf = np.bincount(degrees, numbers([share for _, share in pmf.items()], "pmf"))
     law = numbers(pmf, "pmf")
     if law.ndim != 1:
         raise EpijaxError(f"pmf must list the share of each degree from 0, but got {brief(pmf)}.")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
@@ -27,7 +28,7 @@ def sis_mean_field(
 
     `infection` (along an edge) and `recovery` are probabilities a step. `initial` is the
     probability of being infected at step 0: one number, one for each node in the graph's order,
-    or a mapping from nodes, in which those left out have 0. The result has `probability`
+    or a mapping or Series by node, in which those left out have 0. The result has `probability`
     (time, node) and the expected counts `S` and `I` (time), for the steps 0 to `steps`.
 
     >>> import networkx as nx
@@ -96,6 +97,8 @@ def _leading_eigenvalue(matrix: sparse.csr_array) -> float:
 
 
 def _initial(contacts: Adjacency, initial: Any) -> np.ndarray:
+    if isinstance(initial, pd.Series) and set(initial.index) <= set(contacts.labels):
+        initial = initial.to_dict()
     if isinstance(initial, Mapping):
         contacts.positions(list(initial), "initial")
         initial = [initial.get(label, 0) for label in contacts.labels]

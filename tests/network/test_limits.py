@@ -3,6 +3,7 @@
 import jax
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, optimize, stats
 
@@ -135,3 +136,11 @@ def test_the_threshold_of_awkward_graphs():
     assert network.sis_threshold(nx.path_graph(3000)) == pytest.approx(0.5 / np.cos(np.pi / 3001))
     assert network.sis_threshold(nx.path_graph(500, nx.DiGraph)) == np.inf
     assert network.sis_threshold(nx.cycle_graph(500, nx.DiGraph)) == pytest.approx(1)
+
+
+def test_a_series_is_read_by_its_labels():
+    law = pd.Series([1, 4, 4, 4, 9, 9]).value_counts(normalize=True)
+    assert network.excess_degree(law) == pytest.approx((3 * 12 + 2 * 72) / 31)
+    chances = pd.Series({"c": 1.0, "a": 0.25, "b": 0.5})
+    start = network.sis_mean_field(nx.path_graph("abc"), 0, 0.3, 0.4, chances).probability[0]
+    assert start.values.tolist() == [0.25, 0.5, 1]
