@@ -18,7 +18,7 @@ from epijax.kernels.system import jump_matrix, unflatten
 from epijax.model.clock import Clock
 from epijax.model.overrides import per_run
 
-_EXACT_UP_TO = 20_000  # people; beyond, the adaptive leap is as good and far quicker
+EXACT_UP_TO = 20_000  # people; beyond, the adaptive leap is as good and far quicker
 
 
 def forecast(
@@ -46,7 +46,7 @@ def forecast(
             f"for is {times[0]:g}. Times count from the model's start."
         )
     counts = unflatten(states.T, [model.structure.shape] * len(model.compartments))
-    options = {"method": "exact" if states.sum(1).max() <= _EXACT_UP_TO else "tau_leap"} | options
+    options = {"method": "exact" if states.sum(1).max() <= EXACT_UP_TO else "tau_leap"} | options
     # The new start is a number, not a date, so that `t` in the rates keeps its meaning.
     futures = simulate(
         model.replace(start=last, initial=dict.fromkeys(model.compartments)),

@@ -19,6 +19,7 @@ from epijax.inference.priors import Priors, priors_of, with_priors
 from epijax.inference.problem import pose
 from epijax.inference.series import Series
 from epijax.model.model import Model
+from epijax.model.overrides import resolve
 
 
 class _Sampler(NamedTuple):
@@ -28,6 +29,7 @@ class _Sampler(NamedTuple):
     thin: int
     attrs: dict[str, Any]
     filters: Filters | None = None
+    seen: np.ndarray | None = None  # the flat counts that the data give at the start, or NaN
 
 
 def posterior(
@@ -135,7 +137,7 @@ def posterior(
         if predictive:
             engine = attrs.get("engine") or ("ode" if attrs["method"] == "ode" else None)
             groups["posterior_predictive"] = predictive_runs(
-                model,
+                _starting_from(model, sampler.seen),
                 found,
                 series,
                 [*groups["observed_data"]],
@@ -146,6 +148,20 @@ def posterior(
             )
     settings = {"seed": seed, "warmup": warmup, "thin": thin, "divergences": divergences}
     return trees.tree_of(groups, results.describe(model, **attrs, **settings))
+
+
+def _starting_from(model: Model, seen: np.ndarray | None) -> Model:
+    """The model with the counts that its likelihood took from the data's row at the start."""
+    if seen is None or np.isnan(seen).all():
+        return model
+    rows = seen.reshape(-1, *model.structure.shape)
+    counts = zip(model.compartments, rows, resolve(model).initial, strict=True)
+    initial = {
+        name: np.rint(np.where(np.isnan(row), own[..., 0], row))
+        for name, row, own in counts
+        if not np.isnan(row).all()
+    }
+    return model.replace(initial=initial)
 
 
 def _nuts(model: Model, data: Any, method: str | None, options: dict[str, Any]) -> _Sampler:
@@ -159,7 +175,8 @@ def _nuts(model: Model, data: Any, method: str | None, options: dict[str, Any]) 
     priors = priors_of(model, float(problem.setting.end))
     posterior_nuts.check_smooth(problem, priors)
     chain = partial(posterior_nuts.chain, problem, priors, acceptance=acceptance)
-    return _Sampler(chain, priors, problem.series, 1, {"method": problem.method, "sampler": "nuts"})
+    attrs = {"method": problem.method, "sampler": "nuts"}
+    return _Sampler(chain, priors, problem.series, 1, attrs, seen=problem.data.first[0])
 
 
 def _particles(model: Model, data: Any, options: dict[str, Any]) -> _Sampler:

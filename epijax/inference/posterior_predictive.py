@@ -13,6 +13,7 @@ from epijax.ensemble.simulate import simulate
 from epijax.ensemble.solve import solve
 from epijax.errors import EpijaxError, listing
 from epijax.inference import posterior_tree as trees
+from epijax.inference.forecast import EXACT_UP_TO
 from epijax.inference.series import Series
 from epijax.kernels import bits, observe
 from epijax.model import record as records
@@ -20,7 +21,6 @@ from epijax.model.evaluate import Scope
 from epijax.model.model import Model, check_model
 from epijax.model.overrides import changes, per_run, resolve
 
-_EXACT_UP_TO = 20_000  # people
 _NOISE = 49  # the stream of random bits for observations around the ODE
 
 _draw = compiled(observe.draw, static=["name"])
@@ -78,7 +78,7 @@ def posterior_predictive(
     if method == "ode":
         runs = _around_ode(model, times, given, wanted, seed, options)
     else:
-        small = sum(count.max(-1).sum() for count in resolve(model, given).initial) <= _EXACT_UP_TO
+        small = sum(count.max(-1).sum() for count in resolve(model, given).initial) <= EXACT_UP_TO
         method = method or ("exact" if small and "dt" not in options else "tau_leap")
         runs = simulate(
             model, times, parameters=given, record=wanted, method=method, seed=seed, **options
@@ -111,7 +111,9 @@ def _around_ode(
         if name in structure.transitions and model.clock.start < opening:
             before = solve(model, [opening], parameters=given, record=name, **options)[name].values
             values = np.concatenate([values[:, :1] - before, values[:, 1:]], 1)
-        known[name] = np.moveaxis(values.reshape(-1, *values.shape[2:]), 0, -1).clip(0)
+        if name in (*structure.compartments, *structure.transitions):
+            values = values.clip(0)  # the solver's error may leave a count just below
+        known[name] = np.moveaxis(values.reshape(-1, *values.shape[2:]), 0, -1)
     for name, value in resolve(model, given).parameters.items():
         known[name] = np.repeat(value, len(times), -1) if value.shape[-1] > 1 else value
     scope, lanes = Scope(np, known, structure.trees, batched=True), count * len(times)

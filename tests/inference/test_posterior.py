@@ -128,3 +128,21 @@ def test_command(command, tmp_path, result):
     )
     refused = command("posterior", "deaths.toml", "events.csv", "--prior", "mu=none")
     assert refused.code == 1 and "no parameter has a prior" in refused.err
+
+
+def test_predictive_runs_around_the_ode_keep_a_negative_covariate():
+    cold = {"cold": {"times": [0, 9], "values": [-5, -5]}}
+    model = DEATHS.replace(covariates=cold, observations={"felt": "normal(cold, 0.01)"})
+    result = tree_of({"posterior": xr.Dataset({"mu": (DRAWS, [[1.0, 2.0]])})}, {})
+    runs = posterior_predictive(model, result, [1, 2], method="ode", seed=1)
+    assert_allclose(runs["felt"], -5, atol=0.05)
+
+
+def test_predictive_runs_start_where_the_likelihood_did(monkeypatch):
+    def chain(problem, priors, random, *, draws, **_):
+        return {"point": priors.draw(random, draws), "diverging": np.zeros(draws, bool)}
+
+    monkeypatch.setattr("epijax.inference.posterior_nuts.chain", chain)  # spares its compilation
+    with pytest.warns(ej.EpijaxWarning, match="first row is taken as the initial state"):
+        result = ej.posterior(DEATHS, {"time": [0, 1], "X": [40, 9]}, predictive=True, seed=1)
+    assert (result["posterior_predictive"]["X"].sel(time=0) == 40).all()
