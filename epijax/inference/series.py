@@ -20,9 +20,8 @@ from epijax.data.text import as_path
 from epijax.errors import EpijaxError, EpijaxWarning, about, listing, unknown
 from epijax.kernels.flow import entries
 from epijax.model.clock import Clock
-from epijax.model.evaluate import Scope
 from epijax.model.model import Model
-from epijax.model.record import opening
+from epijax.model.record import opening, shape_scope
 
 
 @dataclass(frozen=True)
@@ -60,8 +59,9 @@ def prepare(model: Model, data: Any) -> Series:
     >>> series.opening, series.compartments["I"].tolist()
     (19.0, [[5.0, nan]])
     """
-    table, runs, column = _tables(opened(data))
-    shapes = observed_shapes(model) | dict.fromkeys(model.compartments, model.structure.shape)
+    data, own_rows = _gathered(opened(data))
+    table, runs, column = _tables(data)
+    shapes = _observed_shapes(model) | dict.fromkeys(model.compartments, model.structure.shape)
     laws, arrays, used = dict(model.structure.observations), {}, set()
     for name, shape in shapes.items():
         wanted = entries(name, shape, model.structure.labels)
@@ -81,7 +81,10 @@ def prepare(model: Model, data: Any) -> Series:
     unused = tuple(c for c in table.columns if c not in used and c != "date")
     _check_columns(model, list(shapes), arrays, unused)
     observations = {name: array for name, array in arrays.items() if name in laws}
-    clock, times = _times(model, table.index, bool(model.structure.counted(observations)))
+    counts_firings = bool(model.structure.counted(observations))
+    clock, times = _times(model, table.index, counts_firings)
+    if counts_firings:
+        _check_intervals(clock, times, own_rows)
     compartments = {name: array for name, array in arrays.items() if name not in laws}
     first = float(opening(np, clock.start, times))
     return Series(times, first, observations, compartments, table.index, runs, clock, unused)
@@ -100,19 +103,13 @@ def opened(data: Any) -> Any:
     return read_frame(data) if "run" in header or "transition" in map(str.lower, header) else data
 
 
-def observed_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+def _observed_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     """Each observation's shape at one time: that of a scalar, or of the stratum."""
-    structure = model.structure
-    values: dict[str, Any] = dict.fromkeys(("N", *model.compartments), np.ones(structure.shape))
-    if not structure.total_is_implied and "N" not in model.compartments:
-        del values["N"]
-    values |= {reaction.name: np.ones(reaction.shape) for reaction in structure.reactions}
-    values |= {name: table.values[0] for name, table in model.covariates.items()}
-    scope = Scope(np, {**values, **model.parameters, "t": 0.0}, structure.trees)
+    scope = shape_scope(model, {n: np.asarray(v)[..., None] for n, v in model.parameters.items()})
     with np.errstate(all="ignore"):
         return {
             name: np.broadcast_shapes(*(np.shape(scope(tree)) for tree in law.arguments))
-            for name, law in structure.observations
+            for name, law in model.structure.observations
         }
 
 
@@ -123,19 +120,26 @@ def side_by_side(series: Series, arrays: Iterable[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.empty((*lead, 0)), *flat], -1)
 
 
-def _tables(data: Any) -> tuple[pd.DataFrame, np.ndarray | None, Any]:
-    """One run's table, the runs' labels, and a function from a column's name to (run, time)."""
+def _gathered(data: Any) -> tuple[Any, dict[Any, pd.Index]]:
+    """A table of several runs as a Dataset on all their times, and the times that each run had."""
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name=data.name or "value")
     if isinstance(data, pd.DataFrame) and "run" in data.index.names:
         data = data.reset_index("run")
-    if isinstance(data, pd.DataFrame) and "run" in data.columns and len(data):
-        tables = {}
-        for run, rows in data.groupby("run", dropna=False):
-            with about(f"run {run}"):
-                tables[run] = as_table(rows.drop(columns="run"))
-        several = len(tables) > 1
-        data = pd.concat(tables, names=["run"]).to_xarray() if several else tables[run]
+    if not (isinstance(data, pd.DataFrame) and "run" in data.columns and len(data)):
+        return data, {}
+    tables = {}
+    for run, rows in data.groupby("run", dropna=False):
+        with about(f"run {run}"):
+            tables[run] = as_table(rows.drop(columns="run"))
+    if len(tables) == 1:
+        return tables[run], {}
+    own_rows = {run: table.index for run, table in tables.items()}
+    return pd.concat(tables, names=["run"]).to_xarray(), own_rows
+
+
+def _tables(data: Any) -> tuple[pd.DataFrame, np.ndarray | None, Any]:
+    """One run's table, the runs' labels, and a function from a column's name to (run, time)."""
     if not (isinstance(data, xr.Dataset) and data.sizes.get("run")):
         table = as_table(data)
         return table, None, lambda name, counts: numeric_column(table, name, counts=counts)[None]
@@ -213,3 +217,25 @@ def _times(model: Model, index: pd.Index, counts_firings: bool) -> tuple[Clock, 
             f"{model.start}. Drop the early rows, or move the start."
         )
     return clock, times
+
+
+def _check_intervals(clock: Clock, times: np.ndarray, own_rows: dict[Any, pd.Index]) -> None:
+    """Warn of a run whose reporting intervals would be others if it were given alone."""
+
+    def beginnings(times: np.ndarray) -> np.ndarray:
+        return np.append(opening(np, clock.start, times), times[:-1])
+
+    shared = beginnings(times)
+    for run, index in own_rows.items():
+        own = clock.numbers(index.to_numpy())
+        taken = shared[np.searchsorted(times, own).clip(max=len(times) - 1)]
+        for k in np.flatnonzero(abs(taken - beginnings(own)) > 1e-9 * (1 + abs(own))):
+            warnings.warn(
+                f"the runs do not report at the same times, and a batch has one set of intervals. "
+                f"So the count of run {run} at {index.name} {show_time(index[k])} is taken to "
+                f"cover a time of {own[k] - taken[k]:g}, not {own[k] - beginnings(own)[k]:g}. "
+                "If that is wrong, fit such runs apart; if it is right, give them empty rows.",
+                EpijaxWarning,
+                stacklevel=5,
+            )
+            return

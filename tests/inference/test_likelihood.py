@@ -180,3 +180,13 @@ def test_what_is_passed_over_is_said():
         ej.objective(SIR, COUNTS.assign(S=[985, None, 930], I=[12, None, 45]), method="euler")
     with pytest.warns(ej.EpijaxWarning, match="taken as the initial state: S = 985, not 990"):
         ej.log_likelihood(SIR, COUNTS.assign(time=[0, 1, 2]), method="euler")
+
+
+def test_runs_with_other_reporting_intervals_are_warned_of():
+    def batch(times):
+        return pd.DataFrame({"run": [0] * 4 + [1] * 2, "time": [1, 2, 3, 4, *times], "cases": 5})
+
+    with pytest.warns(ej.EpijaxWarning, match="run 1 at time 2 .* a time of 1, not 2"):
+        prepare(CASES, batch([2, 4]))
+    prepare(CASES, batch([3, 4]))  # a late start changes no interval
+    prepare(SIR, batch([2, 4]).rename(columns={"cases": "I"}))  # nor has a state any interval
