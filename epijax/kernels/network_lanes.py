@@ -1,4 +1,9 @@
-"""Drives a jump process in lanes, one run a lane, and records it at given times."""
+"""Drives a jump process in lanes, one run a lane, and records it at given times.
+
+`lanes` does this for states of a few numbers: it keeps every run's start, and refills a lane by
+selecting over the whole state. Here a state has an entry for each node, in flat arrays that a step
+must change in place, so a block is just one run a lane and nothing is refilled.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

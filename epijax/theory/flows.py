@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from epijax.ensemble.blocks import front_door
 from epijax.errors import EpijaxError, brief, unknown
 from epijax.kernels.system import System, flatten, jump_matrix, unflatten
 from epijax.model.model import Model
@@ -42,7 +43,7 @@ class Flows:
         self.parameters = {name: value[..., 0] for name, value in numbers.parameters.items()}
         self.initial = np.concatenate([count.ravel() for count in numbers.initial])
         self.time = model.clock.start if time is None else model.clock.outputs([time], "time")[0]
-        with jax.enable_x64(True):
+        with front_door():
             self.system = System.of(model, self.parameters)
         self.jumps = jump_matrix(model.structure)  # (state, channel)
         self.net = self.by_compartment(self.jumps)
@@ -51,7 +52,7 @@ class Flows:
 
     def __call__(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates (channel,) and their slopes (channel, state)."""
-        with jax.enable_x64(True):
+        with front_door():
             rates, slopes = _rates_and_slopes(self.system, state, np.float64(self.time))
         return np.asarray(rates), np.asarray(slopes)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.ensemble.blocks import front_door
 from epijax.errors import EpijaxError, brief
 
 SLACK = 1e-8  # how far a sum may miss its due, relative to its terms
@@ -97,6 +98,6 @@ def precisely(kernel: Callable[..., Any], *arguments: Any, **options: Any) -> An
     if traced(arguments, options):
         return kernel(*arguments, **options)
     callers = jnp.result_type(float)
-    with jax.enable_x64(True):
+    with front_door():
         result = kernel(*arguments, **options)
         return result.astype(callers) if traced(result) else plain(result)  # inside a user's jit

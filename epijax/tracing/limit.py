@@ -1,6 +1,9 @@
 """The large-population limit of the tracing model, and the Gaussian fluctuations around it.
 
 The state is S, I, detected, and then the stages of one or more weights, all in counts.
+
+SciPy solves it. `kernels.integrate` needs the `Flow` of an `ej.Model`, which this is not, and keeps
+no path between its steps, where the age density and the quadratures read it.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import integrate, sparse
 
+from epijax.ensemble.blocks import front_door
 from epijax.errors import EpijaxError
 from epijax.tracing.equations import INFECTION, JUMPS, SCREENING, TRACING, Forms, exposures
 from epijax.tracing.settings import Settings
@@ -207,7 +211,7 @@ def fluctuations(model: Settings, times: np.ndarray) -> tuple[np.ndarray, np.nda
         flow = sparse.csr_array(np.vstack([np.zeros((3, size)), *chains.slopes(stages, 0)]))
         options |= {"method": "BDF", "jac": sparse.block_diag([flow, sparse.kronsum(flow, flow)])}
     if times[-1] > 0 and state[1] > 0:
-        with jax.enable_x64(True):
+        with front_door():
             packed = _integrate(field, (0, times[-1]), packed[0], **options).y.T
     elif times[-1] > 0:
         raise EpijaxError("the fluctuations need at least one first case; got I = 0.")

@@ -225,3 +225,8 @@ def test_bad_phases(changes, message):
 def test_bad_requests(call, message):
     with pytest.raises(EpijaxError, match=message):
         call()
+
+
+def test_strict_settings_of_jax_do_not_get_in_the_way():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert TWO.susceptibles_left(36, 4).sum() == pytest.approx(1)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import integrate
@@ -85,3 +86,10 @@ def test_the_contrast_curves_as_the_information_says():
     assert model.kullback_contrast({"tracing": 0}, 20) == np.inf
     with pytest.raises(EpijaxError, match="not finite at 0"):
         traced(parameters={"tracing": 0}).fisher_information(20)
+
+
+def test_strict_settings_of_jax_do_not_get_in_the_way():
+    model = traced(parameters={"transmission": 0, "tracing": 0, "loss": 0, "screening": 1})
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        variance = model.linear_noise([1])["covariance"].values[0, 1, 1]
+    assert variance == pytest.approx(model.initial["I"] * np.exp(-1) * (1 - np.exp(-1)))
