@@ -23,37 +23,72 @@ def results():
     return {"paths": paths.to_dataarray().values, "quantiles": summary.S[2:].values}
 
 
-def on_four_devices(file):
+def estimates():
+    deaths = ej.Model(["X"], {"death": "X -> : mu * X"}, parameters={"mu": 0.1}, initial={"X": 90})
+    events = {"run": range(64), "time": np.linspace(0.1, 4, 64), "transition": "death"}
+    fits = ej.fit(deaths, events, estimate="mu", until=5)
+    options = {"priors": {"mu": "uniform(0, 1)"}, "simulations": 20_000, "keep": 100, "seed": 4}
+    near = ej.abc(deaths, {"time": [5], "X": [50]}, **options)
+    return {"fits": fits.parameters["mu"], "abc": near["posterior"]["mu"].values}
+
+
+def noting(owner, name, array_of):
+    """The devices that hold what a function returns, as it comes to be called."""
+    used, function = set(), getattr(owner, name)
+
+    def noted(*arguments, **keywords):
+        found = function(*arguments, **keywords)
+        used.add(array_of(found).device.id)
+        return found
+
+    setattr(owner, name, noted)
+    return used
+
+
+def simulate_on_four_devices():
     from epijax.ensemble.job import Job
 
     def where(_):
         return jax.numpy.zeros(1).device.id
 
-    used, on_device = set(), Job.on_device
-
-    def noting(job, runs):
-        block = on_device(job, runs)
-        used.add(block.status.device.id)
-        return block
-
-    Job.on_device = noting
+    used = noting(Job, "on_device", lambda block: block.status)
     found, blocks = results(), [range(k, k + 1) for k in range(8)]
     with jax.default_device(jax.devices()[2]):
         chosen = [device for _, device in map_blocks(where, blocks, 8)]
-    np.savez(file, used=sorted(used), chosen=chosen, **found)
+    return found | {"used": sorted(used), "chosen": chosen}
+
+
+def estimate_on_four_devices():
+    from epijax.inference import abc_trials, surface
+
+    by_fits = noting(surface, "_slopes", lambda found: found[0])
+    by_abc = noting(abc_trials, "distances", lambda found: found)
+    return estimates() | {"used_by_fits": sorted(by_fits), "used_by_abc": sorted(by_abc)}
+
+
+def in_a_process(work, folder):
+    file = folder / "results.npz"
+    env = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
+    subprocess.run([sys.executable, Path(__file__), work.__name__, file], env=env, check=True)
+    return np.load(file)
 
 
 @pytest.fixture(scope="module")
 def four(tmp_path_factory):
-    file = tmp_path_factory.mktemp("devices") / "results.npz"
-    env = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
-    subprocess.run([sys.executable, Path(__file__), file], env=env, check=True)
-    return np.load(file)
+    return in_a_process(simulate_on_four_devices, tmp_path_factory.mktemp("devices"))
 
 
 def test_four_devices_give_the_results_of_one(four):
     assert four["used"].tolist() == [0, 1, 2, 3]
     for name, expected in results().items():
+        np.testing.assert_array_equal(four[name], expected)
+
+
+@pytest.mark.slow
+def test_abc_and_a_batch_of_fits_use_four_devices_and_give_the_results_of_one(tmp_path):
+    four = in_a_process(estimate_on_four_devices, tmp_path)
+    assert four["used_by_fits"].tolist() == four["used_by_abc"].tolist() == [0, 1, 2, 3]
+    for name, expected in estimates().items():
         np.testing.assert_array_equal(four[name], expected)
 
 
@@ -72,4 +107,4 @@ def test_blocks_follow_the_smallest_accelerator(monkeypatch):
 
 
 if __name__ == "__main__":
-    on_four_devices(sys.argv[1])
+    np.savez(sys.argv[2], **globals()[sys.argv[1]]())
