@@ -79,12 +79,13 @@ def abc(
         validate: How many simulated data sets to cross-validate on, for rejection.
         threads, client, progress: As in `simulate`. They do not change the result.
 
-    >>> import epijax as ej
-    >>> counts = {"time": [10, 20, 30], "I": [70, 160, 100]}
-    >>> sir, priors = ej.load_model("sir"), {"beta": "uniform(0.2, 1)"}
-    >>> result = ej.abc(sir, counts, priors=priors, simulations=5000, keep=200, seed=1)
-    >>> round(float(result["posterior"]["beta"].mean()), 1)
-    0.5
+    Examples:
+        >>> import epijax as ej
+        >>> counts = {"time": [10, 20, 30], "I": [70, 160, 100]}
+        >>> sir, priors = ej.load_model("sir"), {"beta": "uniform(0.2, 1)"}
+        >>> result = ej.abc(sir, counts, priors=priors, simulations=5000, keep=200, seed=1)
+        >>> round(float(result["posterior"]["beta"].mean()), 1)
+        0.5
     """
     model, seed = with_priors(model, priors), blocks.choose_seed(seed)
     simulations, keep = (

@@ -46,10 +46,11 @@ def fisher_information(
             `"least_squares"` for what that estimator gets from them.
         parameters: Changes to the model's.
 
-    >>> import epijax as ej
-    >>> matrix = ej.fisher_information(ej.load_model("sir"), [0, 60], ["beta", "gamma"])
-    >>> matrix.values.round().tolist()
-    [[3159.0, 0.0], [0.0, 12783.0]]
+    Examples:
+        >>> import epijax as ej
+        >>> matrix = ej.fisher_information(ej.load_model("sir"), [0, 60], ["beta", "gamma"])
+        >>> matrix.values.round().tolist()
+        [[3159.0, 0.0], [0.0, 12783.0]]
     """
     names = _checked(model, estimate, method)
     times = model.clock.outputs(times)
@@ -72,10 +73,11 @@ def fisher_function(
     It can be differentiated in both, for choosing when to observe. It follows the caller's
     precision, and is NaN where the model fails or the times are out of order.
 
-    >>> import epijax as ej
-    >>> information = ej.fisher_function(ej.load_model("sir"), ["beta", "gamma"])
-    >>> information({"beta": 0.6}, [0, 60]).shape
-    (2, 2)
+    Examples:
+        >>> import epijax as ej
+        >>> information = ej.fisher_function(ej.load_model("sir"), ["beta", "gamma"])
+        >>> information({"beta": 0.6}, [0, 60]).shape
+        (2, 2)
     """
     names = _checked(model, estimate, method)
 

@@ -1,6 +1,5 @@
 """Fits a model to data, or to many data sets at once."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -11,14 +10,14 @@ from jax import Array
 
 from epijax.ensemble import blocks
 from epijax.ensemble.compiling import compiled
-from epijax.errors import EpijaxError, EpijaxWarning, listing, whole_number
+from epijax.errors import EpijaxError, listing, whole_number
 from epijax.inference import information
 from epijax.inference.contrasts import Panel
 from epijax.inference.lbfgs import GROUP
 from epijax.inference.likelihood import checked_options
 from epijax.inference.optimum import Optimum, inverse, minimise
 from epijax.inference.problem import Problem, pose
-from epijax.inference.result import Fit
+from epijax.inference.result import Fit, warn_of_doubts
 from epijax.inference.setting import Setting
 from epijax.inference.space import Space, estimated, space_of, thresholds
 from epijax.inference.surface import Surface, in_blocks, scores_at, width_of
@@ -56,11 +55,13 @@ def fit(
 
     A fit that does not converge, or cannot determine a parameter, is flagged and warned of.
 
-    >>> import epijax as ej
-    >>> counts = {"time": [5, 10, 15], "S": [940, 810, 600], "I": [33, 85, 150]}
-    >>> fit = ej.fit(ej.load_model("sir"), counts, estimate=["beta", "gamma"], method="gaussian")
-    >>> [round(end, 1) for end in fit.interval(0.95)["R0"]]
-    [1.7, 2.3]
+    Examples:
+        >>> import epijax as ej
+        >>> counts = {"time": [5, 10, 15], "S": [940, 810, 600], "I": [33, 85, 150]}
+        >>> sir = ej.load_model("sir")
+        >>> fit = ej.fit(sir, counts, estimate=["beta", "gamma"], method="gaussian")
+        >>> [round(end, 1) for end in fit.interval(0.95)["R0"]]
+        [1.7, 2.3]
     """
     if isinstance(method, str) and method == "particle":
         from epijax.inference.iterated_filtering import fit_by_filtering
@@ -211,14 +212,7 @@ def _judged(
 
     if problem.runs is None and lost[0]:
         raise EpijaxError(f"the model cannot be fitted: {messages[0]}")
-    if doubts := [run for run, message in enumerate(messages) if message]:
-        message = messages[doubts[0]]
-        if problem.runs is not None:
-            message = (
-                f"{len(doubts):,} of {problem.count:,} fits are in doubt; see fit.converged and "
-                f"fit.message. In run {problem.runs[doubts[0]]}, {message}"
-            )
-        warnings.warn(message, EpijaxWarning, stacklevel=3)
+    warn_of_doubts(messages, problem.runs)
     return Fit(
         method=problem.method,
         space=space,

@@ -49,7 +49,8 @@ def estimates(fit: "Fit", level: float) -> dict[str, Estimate]:
     space, points, z = fit.space, fit.points, radius(level)
     error = _error(fit, np.broadcast_to(np.eye(points.shape[1]), fit.spreads.shape))
     with np.errstate(all="ignore"):
-        vectors = space.values(points), error * space.slopes(points)
+        own_error = np.where(np.isinf(error), np.inf, error * space.slopes(points))
+        vectors = space.values(points), own_error
         parts = [
             space.split(v)
             for v in (*vectors, *(space.values(points + s * z * error) for s in (-1, 1)))

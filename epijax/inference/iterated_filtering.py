@@ -1,6 +1,5 @@
 """Maximum likelihood by iterated filtering: IF2 (Ionides and others, 2015), from several starts."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +13,6 @@ from scipy.special import logsumexp
 from epijax.ensemble import blocks
 from epijax.errors import (
     EpijaxError,
-    EpijaxWarning,
     about,
     brief,
     listing,
@@ -26,7 +24,7 @@ from epijax.inference.intervals import root
 from epijax.inference.particle_kernel import Rows, Walk
 from epijax.inference.particle_passes import Filters
 from epijax.inference.particle_peak import Peak, survey
-from epijax.inference.result import Fit
+from epijax.inference.result import Fit, warn_of_doubts
 from epijax.inference.space import Space, space_of
 from epijax.model.clock import Clock
 from epijax.model.expression import Node
@@ -178,13 +176,7 @@ def fit_by_filtering(
     )
     if series.runs is None and maxima[0] == -np.inf:
         raise EpijaxError(f"the model cannot be fitted: {messages[0]}")
-    if doubts := [run for run, message in enumerate(messages) if message]:
-        which = (
-            ""
-            if series.runs is None
-            else f"{len(doubts):,} fits are in doubt. In run {series.runs[doubts[0]]}, "
-        )
-        warnings.warn(which + messages[doubts[0]], EpijaxWarning, stacklevel=3)
+    warn_of_doubts(messages, series.runs)
     points, spreads, blind, _ = map(np.array, zip(*peaks, strict=True))
     return FilteredFit(
         "particle",

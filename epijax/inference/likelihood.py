@@ -35,10 +35,11 @@ def log_likelihood(
     minus infinity, with a warning that names the row. `options` are `until`, `rtol` and
     `max_steps` as in `fit`; for `method="particle"`, `particles`, `dt` and `seed`.
 
-    >>> import epijax as ej
-    >>> counts = {"time": [1, 2], "S": [985, 979], "I": [12, 15], "R": [3, 6]}
-    >>> round(ej.log_likelihood(ej.load_model("sir"), counts), 2)
-    -6.96
+    Examples:
+        >>> import epijax as ej
+        >>> counts = {"time": [1, 2], "S": [985, 979], "I": [12, 15], "R": [3, 6]}
+        >>> round(ej.log_likelihood(ej.load_model("sir"), counts), 2)
+        -6.96
     """
     if isinstance(method, str) and method == "particle":
         from epijax.inference.particle import particle_log_likelihood
@@ -96,11 +97,12 @@ def objective(
     It works under `jit`, `vmap`, `grad` and `hessian`, at the caller's precision. It is infinite
     where the data are impossible or the model fails, and gives one value a run for a batch.
 
-    >>> import epijax as ej
-    >>> counts = {"time": [1, 2], "S": [985, 979], "I": [12, 15], "R": [3, 6]}
-    >>> loss = ej.objective(ej.load_model("sir"), counts, method="euler")
-    >>> bool(loss({"beta": 0.5}) < loss({"beta": 1.0}))
-    True
+    Examples:
+        >>> import epijax as ej
+        >>> counts = {"time": [1, 2], "S": [985, 979], "I": [12, 15], "R": [3, 6]}
+        >>> loss = ej.objective(ej.load_model("sir"), counts, method="euler")
+        >>> bool(loss({"beta": 0.5}) < loss({"beta": 1.0}))
+        True
     """
     check_model(model)
     options = {"until": until, "rtol": rtol, "max_steps": max_steps}

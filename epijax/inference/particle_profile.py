@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from epijax.errors import EpijaxError, about
 from epijax.inference.intervals import radius
+from epijax.inference.profile import table_of, targets_of
 from epijax.inference.result import Fit
-from epijax.model.values import finite
 
 if TYPE_CHECKING:
     from epijax.inference.iterated_filtering import Search
@@ -23,13 +22,7 @@ def profile(
     spread = np.nan_to_num(fit.spreads[0]) + 0.25 * fit.blind[0] + 1e-4 * np.eye(len(centre))
     targets = centre[k] + np.sqrt(spread[k, k]) * np.linspace(-z - 1.5, z + 1.5, 11)
     if values is not None:
-        with about("values"):
-            targets = space.point(np.unique(finite(values))[:, None])[:, k]
-        if not len(targets) or not np.isfinite(targets).all():
-            raise EpijaxError(
-                f"the values of {fit.labels[k]!r} must lie inside its bounds, "
-                f"({space.low[k]:g}, {space.high[k]:g})."
-            )
+        targets = targets_of(fit, k, values)
     points = centre + np.outer(targets - centre[k], spread[k] / spread[k, k])
     free = np.arange(len(centre)) != k
     heights, errors = search.judge(fit.member, points, [6, k])
@@ -47,10 +40,6 @@ def profile(
             their_errors[better],
         )
 
-    table = pd.DataFrame(space.values(points), columns=fit.labels)
-    table.insert(0, fit.labels[k], table.pop(fit.labels[k]))
-    table.insert(1, "log_likelihood", heights, allow_duplicates=True)
-    table["monte_carlo_error"] = errors
     interval = np.full(2, np.nan)  # where the values stop short of an end
     if (top := heights > heights.max() - z**2 / 2 - 5).sum() >= 5:
         grid = np.linspace(targets[top][0], targets[top][-1], 2001)
@@ -58,9 +47,6 @@ def profile(
         inside = np.flatnonzero(curve >= curve.max() - z**2 / 2)[[0, -1]]
         found = space.values(grid[inside, None])[:, k]
         interval = np.where(inside == [0, len(grid) - 1], np.nan, found)
-    table.attrs = {
-        "interval": tuple(interval.tolist()),
-        "level": level,
-        "maximum": fit.log_likelihood,
-    }
+    table = table_of(fit, k, points, heights, interval.tolist(), level)
+    table["monte_carlo_error"] = errors
     return table

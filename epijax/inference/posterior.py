@@ -68,12 +68,13 @@ def posterior(
         options: For NUTS, `target_acceptance` (0.8), and `until`, `rtol` and `max_steps` as in
             `fit`. For `"particle"`, `particles` (500), `dt` and `max_steps`.
 
-    >>> import epijax as ej
-    >>> counts = {"time": [1, 2, 3], "S": [985, 979, 972], "I": [12, 15, 18]}
-    >>> priors = {"beta": "gamma(2, 4)"}
-    >>> result = ej.posterior(ej.load_model("sir"), counts, priors=priors, method="euler", seed=1)
-    >>> round(float(result["posterior"]["beta"].mean()), 1)
-    0.5
+    Examples:
+        >>> import epijax as ej
+        >>> counts = {"time": [1, 2, 3], "S": [985, 979, 972], "I": [12, 15, 18]}
+        >>> sir, priors = ej.load_model("sir"), {"beta": "gamma(2, 4)"}
+        >>> result = ej.posterior(sir, counts, priors=priors, method="euler", seed=1)
+        >>> round(float(result["posterior"]["beta"].mean()), 1)
+        0.5
     """
     model, seed = with_priors(model, priors), blocks.choose_seed(seed)
     draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains", most=4096)

@@ -50,12 +50,13 @@ def posterior_predictive(
         parameters: Values to use in place of the model's or the draws', for a scenario.
         options: For `simulate`, such as `dt`.
 
-    >>> import epijax as ej
-    >>> sir, counts = ej.load_model("sir"), {"time": [10, 20, 30], "I": [70, 160, 100]}
-    >>> priors = {"beta": "uniform(0.2, 1)"}
-    >>> result = ej.abc(sir, counts, priors=priors, simulations=5000, keep=200, seed=1)
-    >>> posterior_predictive(sir, result, [10, 20, 30], record="I")["I"].shape
-    (1, 200, 3)
+    Examples:
+        >>> import epijax as ej
+        >>> sir, counts = ej.load_model("sir"), {"time": [10, 20, 30], "I": [70, 160, 100]}
+        >>> priors = {"beta": "uniform(0.2, 1)"}
+        >>> result = ej.abc(sir, counts, priors=priors, simulations=5000, keep=200, seed=1)
+        >>> posterior_predictive(sir, result, [10, 20, 30], record="I")["I"].shape
+        (1, 200, 3)
     """
     draws, seed = trees.group_of(result, "posterior"), choose_seed(seed)
     names = [str(name) for name in draws if name not in check_model(model).definitions]

@@ -18,7 +18,12 @@ _MOST = 40  # points on each side
 
 
 def _surface(fit: Fit) -> Surface:
-    if fit.problem is None or fit.method == "least_squares":
+    if fit.problem is None:
+        raise EpijaxError(
+            "this fit has no smooth likelihood to search along. Use its normal intervals and "
+            "regions, as in fit.interval()."
+        )
+    if fit.method == "least_squares":
         raise EpijaxError(
             f"method {fit.method!r} has no smooth likelihood to profile. Use another method."
         )
@@ -64,14 +69,7 @@ def profile(fit: Fit, k: int, values: Iterable[float] | None, level: float) -> p
 
     sides: list[np.ndarray | None] = [None, None]
     if values is not None:
-        with about("values"):
-            given = np.unique(finite(values))
-        targets = space.point(given[:, None])[:, k]
-        if not len(given) or not np.isfinite(targets).all():
-            raise EpijaxError(
-                f"the values of {fit.labels[k]!r} must lie inside its bounds, "
-                f"({space.low[k]:g}, {space.high[k]:g})."
-            )
+        targets = targets_of(fit, k, values)
         sides = [targets[targets < centre[k]], targets[targets >= centre[k]]]
     with front_door():
         left, right = walk(-1, sides[0]), walk(1, sides[1])
@@ -88,8 +86,29 @@ def profile(fit: Fit, k: int, values: Iterable[float] | None, level: float) -> p
         else:  # the user's values may just stop short
             ends.append(float(bound) if values is None else np.nan)
     rows = [*left[::-1], *([(centre, fit.log_likelihood)] if values is None else []), *right]
-    table = pd.DataFrame(space.values(np.array([point for point, _ in rows])), columns=fit.labels)
+    points, log_likelihoods = map(np.array, zip(*rows, strict=True))
+    return table_of(fit, k, points, log_likelihoods, ends, level)
+
+
+def targets_of(fit: Fit, k: int, values: Iterable[float]) -> np.ndarray:
+    """The user's values of the k-th entry, checked, sorted and transformed."""
+    space = fit.space
+    with about("values"):
+        targets = space.point(np.unique(finite(values))[:, None])[:, k]
+    if not len(targets) or not np.isfinite(targets).all():
+        raise EpijaxError(
+            f"the values of {fit.labels[k]!r} must lie inside its bounds, "
+            f"({space.low[k]:g}, {space.high[k]:g})."
+        )
+    return targets
+
+
+def table_of(
+    fit: Fit, k: int, points: np.ndarray, heights: np.ndarray, ends: list[float], level: float
+) -> pd.DataFrame:
+    """A profile as `Fit.profile` gives it, from its points and their log-likelihoods."""
+    table = pd.DataFrame(fit.space.values(points), columns=fit.labels)
     table.insert(0, fit.labels[k], table.pop(fit.labels[k]))
-    table.insert(1, "log_likelihood", [value for _, value in rows], allow_duplicates=True)
+    table.insert(1, "log_likelihood", heights, allow_duplicates=True)
     table.attrs = {"interval": tuple(ends), "level": level, "maximum": fit.log_likelihood}
     return table

@@ -56,11 +56,12 @@ def posterior_from_removals(
         thin: Updates of the hidden times for each draw; by default 4 for each removal, or 8 in
             an unfinished epidemic.
 
-    >>> import epijax as ej
-    >>> priors = {"pairwise_rate": "gamma(10, 2000)", "gamma": "gamma(10, 100)"}
-    >>> result = ej.posterior_from_removals([0, 4, 9, 9, 15, 22], 30, priors, seed=1)
-    >>> round(float(result["posterior"]["gamma"].mean()), 1)
-    0.1
+    Examples:
+        >>> import epijax as ej
+        >>> priors = {"pairwise_rate": "gamma(10, 2000)", "gamma": "gamma(10, 100)"}
+        >>> result = ej.posterior_from_removals([0, 4, 9, 9, 15, 22], 30, priors, seed=1)
+        >>> round(float(result["posterior"]["gamma"].mean()), 1)
+        0.1
     """
     removals, end = _times(times, until)
     population, count = whole_number(population, "population"), len(removals)

@@ -1,6 +1,8 @@
 """The result of every way of fitting."""
 
-from collections.abc import Iterable, Mapping
+import html
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epijax.errors import EpijaxError, brief, listing, unknown
+from epijax.errors import EpijaxError, EpijaxWarning, brief, listing, unknown
 from epijax.inference import intervals
 from epijax.inference.space import Space
 from epijax.model.clock import Clock
@@ -180,7 +182,7 @@ class Fit:
         """
         from epijax.inference.residuals import residuals
 
-        return residuals(self, self._posed("residuals"))
+        return residuals(self, self._posed("a table of residuals"))
 
     def forecast(
         self, times: Any, *, runs: int = 1000, seed: int | None = None, **options: Any
@@ -218,21 +220,44 @@ class Fit:
     def _posed(self, what: str) -> "Problem":
         self._require_one(what)
         if self.problem is None:
-            raise EpijaxError(f"a fit by method {self.method!r} cannot give {what}.")
+            raise EpijaxError(f"{what} needs a fit from ej.fit, by a method other than 'particle'.")
         return self.problem
 
-    def __repr__(self) -> str:
+    def _notes(self) -> list[str]:
+        """What is shown under the table, before any doubt."""
+        unused = self.problem.unused if self.problem else ()
+        return [f"Columns not used: {listing(unused)}"] if unused else []
+
+    def _heading(self) -> str:
         if self.runs is not None:
             return (
                 f"{len(self.runs):,} fits of {listing(self.labels)} by method {self.method!r}; "
                 f"{self.successes.sum():,} converged"
             )
         state = "" if self.converged else ", NOT CONVERGED"
-        unused = self.problem.unused if self.problem else ()
-        lines = [
-            f"Fit by method {self.method!r}: log-likelihood {self.log_likelihood:.6g}{state}",
-            self.summary().rename_axis(None).to_string(float_format="{:.4g}".format),
-            f"Columns not used: {listing(unused)}" if unused else "",
-            self.message,
-        ]
-        return "\n".join(filter(None, lines))
+        return f"Fit by method {self.method!r}: log-likelihood {self.log_likelihood:.6g}{state}"
+
+    def __repr__(self) -> str:
+        if self.runs is not None:
+            return self._heading()
+        table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format)
+        return "\n".join(filter(None, [self._heading(), table, *self._notes(), self.message]))
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format="{:.4g}".format, max_rows=40, border=0)
+        notes = [*self._notes(), self.message if self.runs is None else ""]
+        below = "".join(f"<p>{html.escape(note)}</p>" for note in notes if note)
+        return f"<p><b>{html.escape(self._heading())}</b></p>{table}{below}"
+
+
+def warn_of_doubts(messages: Sequence[str], runs: np.ndarray | None) -> None:
+    """One warning for all the fits that have a message, at the line of the user's call."""
+    if not (doubts := [run for run, message in enumerate(messages) if message]):
+        return
+    message = messages[doubts[0]]
+    if runs is not None:
+        message = (
+            f"{len(doubts):,} of {len(runs):,} fits are in doubt; see fit.converged and "
+            f"fit.message. In run {runs[doubts[0]]}, {message}"
+        )
+    warnings.warn(message, EpijaxWarning, stacklevel=4)

@@ -1,6 +1,5 @@
 """Maximum likelihood from final sizes."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,10 +9,10 @@ import jax
 import numpy as np
 
 from epijax.ensemble.blocks import front_door
-from epijax.errors import EpijaxError, EpijaxWarning, listing
+from epijax.errors import EpijaxError, listing
 from epijax.inference.lbfgs import Evaluation
 from epijax.inference.optimum import Optimum, inverse, minimise
-from epijax.inference.result import Fit
+from epijax.inference.result import Fit, warn_of_doubts
 from epijax.inference.space import Space, estimated
 from epijax.model.model import Model
 from epijax.theory import households
@@ -27,6 +26,7 @@ class FinalSizeFit(Fit):
     """`given` only carries the definition of R0; `unit` has a mean infectivity of 1."""
 
     unit: Any = None
+    groups: int = 0
 
     @property
     def model(self) -> Any:
@@ -37,6 +37,12 @@ class FinalSizeFit(Fit):
     def forecast(self, *_: Any, **__: Any) -> NoReturn:
         """Final sizes have no future."""
         raise EpijaxError("final sizes leave nothing to forecast. Use fit.model.to_model(n, m).")
+
+    def _notes(self) -> list[str]:
+        values = super().model.parameters
+        held = [f"{name} = {values[name]:.4g}" for name in values if name not in self.labels]
+        period = f"mean period = {self.unit.mean_period:.4g}"
+        return [f"Final sizes of {self.groups:,} groups. Held fixed: {listing([period, *held])}"]
 
 
 @partial(jax.jit, static_argnames="chunks")
@@ -94,11 +100,17 @@ def fit(phases: Period, data: Any, estimate: Any, community: Any, exponent: Any)
             "Check them, or estimate 'community' too."
         )
     converged, message = _verdict(space, best)
-    if message:
-        warnings.warn(message, EpijaxWarning, stacklevel=3)
+    warn_of_doubts([message], None)
     found = best.point, inverse(best.curvature, best.blind), best.blind, -best.value
     return FinalSizeFit(
-        "final_size", space, *found, np.array([converged]), (message,), given=carrier, unit=unit
+        "final_size",
+        space,
+        *found,
+        np.array([converged]),
+        (message,),
+        given=carrier,
+        unit=unit,
+        groups=int(counts.sum()),
     )
 
 

@@ -1,7 +1,7 @@
 """One case's way through its phases, and constructors for the usual kinds of period."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -37,7 +37,7 @@ def _stages(stages: ArrayLike, count: int) -> np.ndarray:
     return counts
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Period:
     """The part of `PhaseType` that concerns a single case, whatever the population."""
 
@@ -50,7 +50,7 @@ class Period:
     phase_names: Any = None
     exit_names: Any = None
     # For each phase of `semi_markov`, the area between its distribution function and its stages'.
-    period_errors: tuple[float, ...] = field(default=(), repr=False)
+    period_errors: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         names = "generator", "exits", "infectivity", "entry", "direct"
@@ -60,6 +60,16 @@ class Period:
             phase_names=checked_names("phase_names", self.phase_names, len(course.entry), "I"),
             exit_names=checked_names("exit_names", self.exit_names, len(course.direct), "R"),
         )
+
+    def __repr__(self) -> str:
+        from epijax.theory.phase_display import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from epijax.theory.phase_display import as_html
+
+        return as_html(self)
 
     def _accrued(self, rates: Any) -> Any:
         """From each phase, the mean total of what accrues at `rates` (phase, ...) until an exit."""

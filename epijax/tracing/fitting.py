@@ -1,7 +1,6 @@
 """Maximum likelihood from complete records. Each rate is linear in its parameter: no search."""
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -9,8 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from epijax.errors import EpijaxError, EpijaxWarning, brief
-from epijax.inference.result import Fit
+from epijax.errors import EpijaxError, brief
+from epijax.inference.result import Fit, warn_of_doubts
 from epijax.inference.space import Space
 from epijax.tracing.equations import PARAMETERS, TRANSITIONS, Forms
 from epijax.tracing.records import Statistics, read_records, statistics
@@ -35,6 +34,13 @@ class TracingFit(Fit):
     def forecast(self, *_: Any, **__: Any) -> NoReturn:
         """A tracing model always starts with nobody detected."""
         raise EpijaxError("a tracing fit has no forecast. Simulate fit.model from time 0.")
+
+    def _notes(self) -> list[str]:
+        model = self.traced
+        return [
+            f"Contact tracing with infection {model.infection!r}, detection {model.detection!r} "
+            f"and weight {model.system}"
+        ]
 
 
 def _own_statistics(model: Settings, events: Any, until: Any) -> tuple[Statistics, Any]:
@@ -81,14 +87,7 @@ def fit(model: Settings, events: Any, until: Any, chosen: Sequence[int]) -> Fit:
     successes, messages = zip(*verdicts, strict=True)
     if runs is None and not np.isfinite(terms).all():
         raise EpijaxError(messages[0])
-    if doubts := [k for k, message in enumerate(messages) if message]:
-        where = ""
-        if runs is not None:
-            where = (
-                f"{len(doubts):,} of {len(runs):,} fits are in doubt. In run {runs[doubts[0]]}, "
-            )
-        warnings.warn(where + messages[doubts[0]], EpijaxWarning, stacklevel=3)
-
+    warn_of_doubts(messages, runs)
     counts, identity = found.counts[:, chosen], np.eye(len(chosen))
     with np.errstate(divide="ignore"):
         points = np.maximum(np.log(values[:, chosen]), _LOG_OF_ZERO)

@@ -58,7 +58,10 @@ def test_all_three_are_recovered_from_the_expected_counts():
 
 def test_pairs_have_a_closed_form():
     pairs = {"susceptibles": 1, "first_cases": 1, "infected": [0, 1], "count": [60, 30]}
-    estimate, error = LATENT.fit(pairs).summary().loc["R0", ["estimate", "standard_error"]]
+    fit = LATENT.fit(pairs)
+    for shown in (repr(fit), fit._repr_html_()):
+        assert "90 groups. Held fixed: mean period = 2, community = 0, exponent = 1" in shown
+    estimate, error = fit.summary().loc["R0", ["estimate", "standard_error"]]
     assert (estimate, error) == pytest.approx((0.5, 0.5 / 20**0.5), rel=1e-4)
     traced = jax.grad(lambda rate: LATENT.replace(infectivity=[0, rate]).log_likelihood(pairs))
     assert jax.eval_shape(traced, 1.0).dtype == np.float32

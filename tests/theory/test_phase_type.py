@@ -230,3 +230,16 @@ def test_bad_requests(call, message):
 def test_strict_settings_of_jax_do_not_get_in_the_way():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert TWO.susceptibles_left(36, 4).sum() == pytest.approx(1)
+
+
+def test_it_shows_as_a_table():
+    named = TWO.replace(phase_names=["mild", "<severe>"], exit_names=["well", "dead"])
+    heading, _, mild, *_ = repr(named).splitlines()
+    assert heading == "PhaseType: R0 1.824; mean period 3.294"
+    assert " ".join(mild.split()) == "mild 1 0.5 2.5 <severe> 0.12, well 0.28"
+    assert "&lt;severe&gt;" in named._repr_html_() and "<severe>" not in named._repr_html_()
+    assert "R0 by group 1.824, 0.9118" in repr(TWO.in_groups([1, 0.5]))
+    assert len(repr(PhaseType.erlang(200, 4, 1)).splitlines()) < 40
+    shown = []
+    jax.eval_shape(lambda rate: shown.append(repr(TWO.replace(infectivity=rate))), 1.0)
+    assert "traced" in shown[0]

@@ -94,3 +94,16 @@ def test_doubtful_fits_are_flagged_and_spoil_no_others():
 def test_bad_records(model, events, message):
     with pytest.raises(EpijaxError, match=message):
         model.fit(events, 5)
+
+
+def test_a_fit_shows_its_forms_and_its_doubts():
+    with pytest.warns(EpijaxWarning) as caught:
+        fit = TRUE.fit(table("screening"), 5)
+        batch = TRUE.fit(table("screening", "screening", run=[0, 1]), 5)
+    assert {warning.filename for warning in caught} == {__file__}
+    assert fit.summary().loc["tracing", "standard_error"] == fit.standard_errors["tracing"]
+    for shown in (repr(fit), fit._repr_html_()):
+        assert all(word in shown for word in ("screening", TRUE.detection, "there is no event"))
+    assert "2 fits" in batch._repr_html_() and "<table" in batch._repr_html_()
+    with pytest.raises(EpijaxError, match="normal intervals"):
+        fit.profile("screening")
