@@ -91,7 +91,7 @@ def complete_from_tallies(runs: xr.Dataset, truth: dict[str, float]) -> pd.DataF
     true = np.array([R / d, R * amplitude / d, 1 / d, delta])
     rows = []
     for _, run in runs.groupby("run"):
-        S, I = run["S"].values[0], run["I"].values[0]  # noqa: E741
+        S, I = run["S"].values[0], run["I"].values[0]
         contacts = S * (I + eta * size) / size
         terms = np.zeros((3, len(t), 5))  # (transition, time, coefficient); the last is fixed at 1
         terms[0, :, 0], terms[0, :, 1] = contacts, contacts * np.sin(2 * np.pi * t / 365)

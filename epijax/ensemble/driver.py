@@ -29,6 +29,9 @@ class Driver:
 
     def __init__(self) -> None:
         self.bursts = 16
+        # Once glibc has freed a large array, it keeps smaller ones for reuse. Until then it returns
+        # each block's memory to the system, and short runs lose a fifth of their time to new pages.
+        np.empty(30 * 2**20, np.uint8)
 
     def __call__(
         self,

@@ -24,7 +24,7 @@ from epijax.model.model import Model, check_model
 from epijax.model.overrides import resolve
 
 _SLICE = 0.2  # seconds between chances for Ctrl-C
-_PART = 4096  # particles for one thread to move at a time
+_LEAST, _MOST = 2**11, 2**15  # particles for one thread to move at a time
 
 _begin = compiled(kernel.begin, one_thread=True)
 _sweep = compiled(kernel.sweep, one_thread=True)
@@ -106,8 +106,10 @@ class Filters:
     ) -> Swarm:
         """As `through`, with each row's particles shared among threads. The result is the same."""
         words, count, rows = _words(random), filter.particles, len(filter.times) - 1
-        parts = min(2 * -(-count // (2 * _PART)), 256)
+        threads = min(blocks.thread_count(threads), max(count // _LEAST, 1))
+        parts = threads * -(-count // (threads * _MOST))
         size = filter.width * -(-count // (parts * filter.width))
+        filter, words = jax.device_put((filter, words))  # or each call would copy every number
         swarm = _begin(filter, words, None)
 
         def move(row: int, state: Any, part: range) -> Moved:

@@ -1,10 +1,11 @@
 """Counter-based random bits, in plain integer operations that XLA fuses and vectorises.
 
-Each run has its own key, made from the seed and the run's number. Each draw is the encryption,
-under that key, of a counter that says which draw it is. So a run never depends on which other runs
-are computed beside it, or in what order.
+Each run has its own key, made from the seed and the run's number. Each draw is a hash, under that
+key, of a counter that says which draw it is. So a run never depends on which other runs are
+computed beside it, or in what order.
 """
 
+import math
 from enum import IntEnum
 from typing import Any
 
@@ -14,8 +15,17 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.errors import EpijaxError, brief
+from epijax.kernels.numerics import polynomial
 
 Key = tuple[Any, Any]  # two arrays of uint32, which broadcast against the counters
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_ROOT_HALF = 0x3F3504F3  # the bits of the float32 nearest to the square root of a half
+_LOG_SERIES = (  # log(1 + x) / x, where 1 + x is within a factor √2 of 1
+    np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 7, (0.5**0.5 - 1, 2**0.5 - 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 
 
 class Stream(IntEnum):
@@ -42,6 +52,25 @@ def threefry(key: Key, a: Any, b: Any) -> Key:
         a = a + keys[(group + 1) % 3]
         b = b + (keys[(group + 2) % 3] + np.uint32(group + 1))
     return a, b
+
+
+def draw(key: Key, number: Key, ahead: Any = 0) -> Any:
+    """Two `packed` random words, for the counter that is `ahead` of these two words.
+
+    This is for inner loops, at under half the cost of `threefry`: the output of SplitMix64 (Steele,
+    Lea and Flood, 2014) seeded with the key, mixed once more with the key so that no two keys share
+    a stretch of draws. The key must itself be random. Without 64-bit integers it is `threefry`.
+    """
+    if jnp.result_type(float) == jnp.float32:
+        return threefry(key, number[0], number[1] + jnp.asarray(ahead).astype(jnp.uint32))
+    seed, ahead = packed(key), jnp.asarray(ahead).astype(jnp.uint64)
+    return _mix(_mix((seed + packed(number) * _GOLDEN) + ahead * _GOLDEN) ^ seed)
+
+
+def _mix(z: Array) -> Array:
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
 
 
 def seed_key(seed: int) -> Key:
@@ -98,7 +127,11 @@ def exponential(a: Array) -> Array:
 
     Its distribution function is within 2e-7 of the true one, it is never 0, and it is below 23.
     """
-    return jnp.maximum(-jnp.log((a.astype(jnp.float32) + 0.5) * 2.0**-32), 2.0**-26)
+    # XLA's logarithm spends half its work on arguments that cannot occur here.
+    word = lax.bitcast_convert_type((a | np.uint32(1)).astype(jnp.float32), jnp.int32) - _ROOT_HALF
+    x = lax.bitcast_convert_type((word & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
+    halvings = (32 - (word >> 23)).astype(jnp.float32)
+    return jnp.maximum(halvings * math.log(2) - x * polynomial(x, _LOG_SERIES), 2.0**-26)
 
 
 def normal(a: Array, b: Array) -> Array:
@@ -113,7 +146,8 @@ def packed(words: Key) -> Any:
     """
     if jnp.result_type(float) == jnp.float32:
         return words
-    return (words[0].astype(jnp.uint64) << 32) | words[1]
+    high, low = (jnp.asarray(word).astype(jnp.uint64) for word in words)
+    return (high << 32) | low
 
 
 def unpacked(both: Any) -> Key:

@@ -119,9 +119,9 @@ class Engine:
         """The count of each compartment."""
         return self.unpack(lane.counts)[0]
 
-    def rates(self, lane: Lane, t: Any = None) -> Arrays:
-        """The rates in the lane's state, at its own time or at `t`."""
-        system, state, rates = self.of(lane), self.state(lane), []
+    def rates(self, lane: Lane, t: Any = None, state: Arrays = ()) -> Arrays:
+        """The rates at the lane's own time and state, or at those given."""
+        system, state, rates = self.of(lane), state or self.state(lane), []
         scope = system.scope(state, lane.t if t is None else t, lane.known)
         for reaction in system.structure.reactions:
             if reaction.name in lane.scales and (parts := factors(system.structure, reaction)):
@@ -240,7 +240,7 @@ def steps_taken(lane: Lane) -> Array:
 
 def step_key(lane: Lane) -> bits.Key:
     """A key for all the draws of the lane's next step."""
-    return bits.threefry(lane.key, *bits.counter(steps_taken(lane)))
+    return bits.unpacked(bits.draw(lane.key, bits.counter(steps_taken(lane))))
 
 
 def landed(lane: Lane, t: Array, stop: Array) -> Lane:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from epijax.kernels import bits, lanes, samplers
 from epijax.kernels.bounds import Window, next_knot
 from epijax.kernels.engine import Engine, Lane, checked_total, every, fail, landed, step_key
+from epijax.kernels.numerics import chance
 from epijax.kernels.system import Arrays, System, flatten, unflatten
 from epijax.model.transition import Reaction, Term
 
@@ -26,6 +27,10 @@ def _is_exit(reaction: Reaction) -> bool:
 @dataclass(frozen=True)
 class FixedLeap(Engine):
     """Steps no longer than `setting`, with all rates taken at each step's start."""
+
+    @property
+    def folds(self) -> bool:
+        return not self.system.structure.time_varying
 
     def burst(self, lane: Lane, stop: Array) -> Lane:
         reactions, rates = self.system.structure.reactions, self.rates(lane)
@@ -46,10 +51,10 @@ class FixedLeap(Engine):
                 self.system, self.state(lane), firings, dict(zip(others, drawn, strict=True))
             )
 
-        moved = landed(
-            self.fire(lane, [firings[k] for k in range(len(reactions))], t > lane.t), t, stop
-        )
-        lane = lanes.choose(moves, self._skip_quiet(lane, moved, rate, stop), lane)
+        # A lane that stays has drawn no firings, so its counts need no choosing.
+        fired = self.fire(lane, [firings[k] for k in range(len(reactions))], active & (t > lane.t))
+        moved = self._skip_quiet(fired, landed(fired, t, stop), rate, stop)
+        lane = lanes.choose(moves, moved, fired)
         return self.within_limits(fail(lane, active & ~moves, 0))
 
     def _skip_quiet(self, lane: Lane, moved: Lane, rate: Array, stop: Array) -> Lane:
@@ -89,12 +94,12 @@ def _draw_exits(
     people = jnp.stack([state[source] for source in by_source])
 
     if most == 1:
-        leave = -jnp.expm1(-means[0] / jnp.maximum(people, 1))
+        leave = chance(means[0] / jnp.maximum(people, 1))
         drawn = samplers.binomial(key, people, leave, salt=1)[None]
     else:
         later = lax.scan(lambda s, m: (s + m,) * 2, jnp.zeros_like(people), means, reverse=True)[1]
         hazard = later[0] / jnp.maximum(people, 1)
-        leave, stay = -jnp.expm1(-hazard), jnp.exp(-hazard)
+        leave, stay = chance(hazard), jnp.exp(-hazard)
 
         def one_exit(left: Array, exit: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             number, mean, rest = exit

@@ -10,24 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epijax.kernels import bits, lanes
+from epijax.kernels import bits, lanes, tallies
 from epijax.kernels.bounds import Window, next_knot
 from epijax.kernels.engine import (
     Engine,
     Lane,
     checked_total,
     every,
-    fail,
-    per_lane,
     steps_taken,
     total,
 )
+from epijax.kernels.explosion import fail_explosions
 from epijax.kernels.numerics import precision
 from epijax.kernels.status import Fault, code
 from epijax.kernels.system import Arrays, jump_matrix
 from epijax.model.structure import Structure
 
-BURST = 16  # steps whose random bits are made at once
+BURST = 16  # steps between looks at the outputs
+_TOGETHER = 2  # steps of a small model in one operation; more gain nothing, and compile slowly
 
 
 def pick(rates: Sequence[Array], target: Array) -> Array:
@@ -65,6 +65,20 @@ def _resolvable(rate: Array, t: Array) -> Array:
     return rate * jnp.abs(t) < 0.25 / jnp.finfo(t.dtype).eps
 
 
+def _wait_and_uniform(draws: Any) -> tuple[Array, Array]:
+    """The wait hardly feels the low bits of its word, which let the pick reach rare channels."""
+    a, b = bits.unpacked(draws)
+    return bits.exponential(a), bits.uniform(b, a)
+
+
+def _direct(rates: Sequence[Array], t: Array, draws: Any) -> tuple[Array, Array]:
+    """The time and channel of the next event at constant rates."""
+    (wait, uniform), rate = _wait_and_uniform(draws), total(rates)
+    sound = every([r >= 0 for r in rates]) & _resolvable(rate, t)
+    due, channel = t + wait / jnp.abs(rate), pick(rates, uniform * rate)
+    return jnp.where(sound, due, t), jnp.where(sound, channel, -1)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Exact(Engine):
@@ -74,7 +88,7 @@ class Exact(Engine):
     last changes nothing, and a negative one is a failure.
     """
 
-    lanes: ClassVar[int] = 128
+    lanes: ClassVar[int] = 256
     patience: ClassVar[float] = 5e6
     steps_a_head: ClassVar[float] = 50
 
@@ -83,12 +97,45 @@ class Exact(Engine):
         return not self.system.structure.time_varying
 
     def burst(self, lane: Lane, stop: Array) -> Lane:
+        structure = self.system.structure
+        if self.folds and not structure.labels and tallies.fit(structure.channels):
+            return self._pause(self._small_burst(lane, stop), stop)
         draws = self._draws(lane)
 
         def step(k: Array, lane: Lane) -> Lane:
             return self._step(lane, stop, jax.tree.map(lambda words: words[k], draws))
 
         return self._pause(lax.fori_loop(0, BURST, step, lane), stop)
+
+    def _small_burst(self, lane: Lane, stop: Array) -> Lane:
+        """The same steps, for a model whose progress in a burst fits one of the `tallies`.
+
+        With one array to update, XLA makes one operation of several steps, and keeps the state in
+        registers between them.
+        """
+        system, number = self.system, bits.counter(steps_taken(lane))
+
+        def steps(k: Array, progress: Array) -> Array:
+            t, channel, taken, *firings = tallies.read(progress, system.structure.channels)
+            state = list(system.after(self.state(lane), [n.astype(float) for n in firings]))
+            for j in range(_TOGETHER):
+                moves = t <= stop
+                taken = jnp.where(moves, taken + 1, taken)
+                for place, reaction in enumerate(system.structure.reactions):
+                    fires = moves & (channel == place)
+                    firings[place] = jnp.where(fires, firings[place] + 1, firings[place])
+                    for term in reaction.net():
+                        count = state[term.compartment]
+                        state[term.compartment] = jnp.where(fires, count + term.coefficient, count)
+                draws = bits.draw(lane.key, number, k * _TOGETHER + j)
+                following = _direct(self.rates(lane, t, tuple(state)), t, draws)
+                t, channel = lanes.choose(moves, following, (t, channel))
+            return tallies.write(t, channel, taken, *firings)
+
+        progress = lax.fori_loop(0, BURST // _TOGETHER, steps, tallies.write(lane.t, lane.channel))
+        t, channel, *counts = tallies.read(progress, system.structure.channels)
+        taken, *firings = (count.astype(float) for count in counts)
+        return self.fire(lane, firings, taken)._replace(t=t, channel=channel)
 
     def log(self, lane: Lane, stop: Array, bursts: int) -> tuple[Lane, Array, Array]:
         """Some bursts, with the time and channel of each step: (bursts * BURST, lanes)."""
@@ -106,7 +153,7 @@ class Exact(Engine):
 
     def _draws(self, lane: Lane) -> Any:
         ahead = jnp.arange(BURST, dtype=jnp.int32)[:, None]
-        return bits.packed(bits.threefry(lane.key, *bits.counter(steps_taken(lane), ahead)))
+        return bits.draw(lane.key, bits.counter(steps_taken(lane)), ahead)
 
     def _pause(self, lane: Lane, stop: Array) -> Lane:
         failed = jnp.isnan(lane.horizon) | ((lane.channel < 0) & (lane.t <= stop))
@@ -124,21 +171,11 @@ class Exact(Engine):
     def _step(self, lane: Lane, stop: Array, draws: Any) -> Lane:
         """Fire the next event and draw the one after, if the first falls by the stop."""
         moves, lane = lane.t <= stop, self.happen(lane, stop)
-        a, b = bits.unpacked(draws)
-        # The wait hardly feels the low bits of its word, which let the pick reach rare channels.
-        wait, uniform = bits.exponential(a), bits.uniform(b, a)
         if self.system.structure.time_varying:
-            return lanes.choose(moves & (lane.channel >= 0), self._thin(lane, wait, uniform), lane)
-        return lanes.choose(moves, self._direct(lane, wait, uniform), lane)
-
-    def _direct(self, lane: Lane, wait: Array, uniform: Array) -> Lane:
-        rates = self.rates(lane)
-        rate = total(rates)
-        sound = every([r >= 0 for r in rates]) & _resolvable(rate, lane.t)
-        return lane._replace(
-            t=jnp.where(sound, lane.t + wait / jnp.abs(rate), lane.t),
-            channel=jnp.where(sound, pick(rates, uniform * rate), -1),
-        )
+            following = self._thin(lane, *_wait_and_uniform(draws))
+            return lanes.choose(moves & (lane.channel >= 0), following, lane)
+        t, channel = _direct(self.rates(lane), lane.t, draws)
+        return lanes.choose(moves, lane._replace(t=t, channel=channel), lane)
 
     def _thin(self, lane: Lane, wait: Array, uniform: Array) -> Lane:
         """A candidate from a bound on the rates over the lane's window, or else the window's end.
@@ -174,35 +211,7 @@ class Exact(Engine):
         )
 
     def watch(self, lane: Lane, until: Array) -> Lane:
-        reactions = self.system.structure.reactions
-        gains = [sum(term.coefficient for term in reaction.net()) for reaction in reactions]
-        if max(gains) > 0:
-            suspect = (steps_taken(lane) > 1e4) & (total(self.state(lane)) > 1e4)
-            rates = self.rates(lane)
-            growth = jnp.stack(
-                [gain * per_lane(rate) for gain, rate in zip(gains, rates, strict=True)]
-            )
-            status = code(Fault.EXPLOSION, jnp.argmax(growth, axis=0))
-            lane = fail(lane, suspect & self._explodes(lane, until), status)
-        return super().watch(lane, until)
-
-    def _explodes(self, lane: Lane, until: Array) -> Array:
-        """Whether the drift carries a count past 2**53 before `until`.
-
-        Event by event that would take years to find. Euler steps that change no count by more than
-        a quarter find it at once, and err towards slower growth.
-        """
-
-        def euler(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            t, counts = carry
-            rates = self.rates(lane._replace(counts=counts), t)
-            speeds = self.fire(lane._replace(counts=jnp.zeros_like(counts)), rates).counts
-            h = jnp.minimum((0.25 * (counts + 1e3) / jnp.abs(speeds))[:size].min(0), until - t)
-            moved = t + h, jnp.maximum(counts + h * speeds, 0)
-            return lanes.choose(counts[:size].max(0) > 2.0**53, carry, moved)
-
-        size = self.system.structure.size
-        return lax.fori_loop(0, 200, euler, (lane.t, lane.counts))[1][:size].max(0) > 2.0**53
+        return super().watch(fail_explosions(self, lane, until), until)
 
 
 def _packed_jumps(structure: Structure, counted: Sequence[str]) -> np.ndarray | None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -14,11 +15,26 @@ def precision() -> Any:
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Any:
-    """The sum of coefficients[k] * x**k."""
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+    """The sum of coefficients[k] * x**k, by Estrin's scheme, whose steps can overlap."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        odd = terms[-1:] if len(terms) % 2 else []
+        terms, x = [a + b * x for a, b in zip(terms[::2], terms[1::2], strict=False)] + odd, x * x
+    return terms[0]
+
+
+def chance(hazard: Array) -> Array:
+    """1 - exp(-hazard) for a hazard from 0 up, to full relative precision, cheaper than `expm1`."""
+    wide = hazard.dtype == jnp.float64
+    integer, digits, bias = (jnp.int64, 52, 1023) if wide else (jnp.int32, 23, 127)
+    hazard = jnp.minimum(hazard, 40)
+    halvings = jnp.floor(hazard * (1 / math.log(2)) + 0.5)
+    rest = hazard - halvings * math.log(2)
+    series = [(-1) ** k / math.factorial(k + 1) for k in range(13 if wide else 7)]
+    # Beside 2**digits, a whole number lies in the low bits of the float.
+    exponent = lax.bitcast_convert_type((2.0**digits + bias) - halvings, integer)
+    power = lax.bitcast_convert_type(exponent << digits, hazard.dtype)
+    return (1 - power) + power * (rest * polynomial(rest, series))
 
 
 def _log_parts(a: Array, b: Array, gap: Array) -> tuple[Array, Array, Array]:
@@ -50,12 +66,17 @@ def deviance(x: Array, mean: Array, gap: Array) -> Array:
 
 
 def stirling_error(x: Array) -> Array:
-    """log Γ(x) less Stirling's (x - ½) log x - x + ½ log 2π, for whole x from 1 up."""
-    wide = x.dtype == jnp.float64
-    series = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360][: 6 if wide else 3]
+    """log Γ(x) less Stirling's (x - ½) log x - x + ½ log 2π, within 1e-7 for whole x from 1 up."""
     inverse = 1 / x
-    error = inverse * polynomial(inverse * inverse, series)
-    for k in range(1, 6 if wide else 4):
-        exact = math.lgamma(k) - (k - 0.5) * math.log(k) + k - math.log(2 * math.pi) / 2
-        error = jnp.where(x == k, exact, error)
-    return error
+    return inverse * polynomial(inverse * inverse, _STIRLING)
+
+
+def _stirling_series() -> list[float]:
+    """The first two terms of the asymptotic series, and three that make it exact at 1, 2 and 3."""
+    x = np.arange(1.0, 4)
+    exact = np.log([1, 1, 2]) - (x - 0.5) * np.log(x) + x - math.log(2 * math.pi) / 2
+    rest = exact - 1 / (12 * x) + 1 / (360 * x**3)
+    return [1 / 12, -1 / 360, *np.linalg.solve(x[:, None] ** -np.array([5, 7, 9]), rest).tolist()]
+
+
+_STIRLING = _stirling_series()

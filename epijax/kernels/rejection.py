@@ -1,8 +1,10 @@
-"""Rejection sampling across lanes, where the unluckiest entry would otherwise set the pace."""
+"""Rejection sampling across lanes, where the unluckiest entry would otherwise set the pace.
 
-import math
+An entry that awaits its r-th retry holds -r, so its draw never depends on its neighbours' luck.
+"""
+
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,73 +12,58 @@ from jax import Array, lax
 
 from epijax.kernels import bits
 
-Attempt = Callable[[Array, Array], Array]  # from two random words to a draw, or to -1
+# From two random words and the law's arguments to a draw, or to -1.
+Attempt = Callable[..., Array]
 
-_ROUNDS = 200  # no valid draw comes near this many; it ends the loop for a NaN
-_MANY = 512  # entries, from which it pays to gather the rejected ones
-
-
-class Source(NamedTuple):
-    """Where each entry's random words come from."""
-
-    key: bits.Key
-    position: Array  # along the axes that the key lacks
-    base: Array
-
-    @classmethod
-    def of(cls, key: bits.Key, shape: tuple[int, ...], salt: Any) -> "Source":
-        """The source for entries of this shape, whose trailing axes are the key's."""
-        leading = shape[: len(shape) - jnp.ndim(key[0])]
-        position = jnp.arange(math.prod(leading), dtype=jnp.uint32)
-        position = position.reshape(leading + (1,) * jnp.ndim(key[0]))
-        return cls(key, position, jnp.asarray(salt).astype(jnp.uint32) << 16)
-
-    def words(self, attempt: Any) -> Any:
-        """Two `packed` words for each entry."""
-        return bits.packed(bits.threefry(self.key, self.position, self.base + jnp.uint32(attempt)))
+_TRIES = 200  # no valid draw comes near this many; it ends the loop for a NaN
+_MANY = 256  # entries, from which it pays to gather the rejected ones
+_ROWS = 32  # entries of a column, whose rejections are the bits of one word
+_AT_ONCE = 2  # retries for each column in a round
 
 
-def reject(
-    prepare: Callable[..., Attempt],
-    arguments: Sequence[Array],
-    wanted: Array,
-    source: Source,
-    opening: Any,
-) -> Array:
-    """Each wanted entry's first success with `prepare(*arguments)`, and 0 for the others.
+def reject(attempt: Attempt, arguments: Sequence[Array], wanted: Array, opening: Any) -> Array:
+    """Each wanted entry's first success, and 0 for the others.
 
-    `opening` is `source.words(0)`.
+    `opening` holds the `packed` words of each entry's first attempt, and is the key of its retries.
     """
-    if wanted.size < _MANY:
-        return _repeat(prepare(*arguments), wanted, source, 0, opening)
-    draws = jnp.where(wanted, prepare(*arguments)(*bits.unpacked(opening)), 0).ravel()
-    room, entries = wanted.size // 5 // 16 * 16, jnp.arange(wanted.size, dtype=jnp.int32)
 
-    def retry(draws: Array) -> Array:
-        rejected = draws < 0
-        rank = jnp.where(rejected, jnp.cumsum(rejected, dtype=jnp.int32) - 1, room)
-        places = jnp.full(room, wanted.size, jnp.int32).at[rank].set(entries, mode="drop")
+    def retry(draws: Array, opening: Any, *arguments: Array) -> Array:
+        words = bits.draw(bits.unpacked(opening), bits.counter(-draws))
+        found = attempt(*bits.unpacked(words), *arguments)
+        return jnp.where(found >= 0, found, jnp.where(draws > -_TRIES, draws - 1, jnp.nan))
 
-        def gathered(array: Array) -> Array:
-            return jnp.take(jnp.broadcast_to(array, wanted.shape).ravel(), places, mode="clip")
+    draws = jnp.where(wanted, attempt(*bits.unpacked(opening), *arguments), 0)
+    if wanted.size >= _MANY:
+        return _by_columns(retry, draws, (opening, *arguments))
+    return lax.while_loop(
+        lambda draws: (draws < 0).any(),
+        lambda draws: jnp.where(draws < 0, retry(draws, opening, *arguments), draws),
+        draws,
+    )
 
-        few = Source(jax.tree.map(gathered, source.key), gathered(source.position), source.base)
-        found = _repeat(
-            prepare(*map(gathered, arguments)), places < wanted.size, few, 1, few.words(1)
-        )
+
+def _by_columns(retry: Callable[..., Array], draws: Array, given: Any) -> Array:
+    """Retries the first few rejected entries of each column, until none is left.
+
+    Finding them takes a few operations on a word, where a running count of them all would cost more
+    than the attempts.
+    """
+    shape, size, columns = draws.shape, draws.size, -(-draws.size // _ROWS)
+    given = jax.tree.map(lambda array: jnp.broadcast_to(array, shape).ravel(), given)
+
+    def rejected(draws: Array) -> Array:
+        flags = jnp.uint32(1) << jnp.arange(_ROWS, dtype=jnp.uint32)[:, None]
+        return jnp.where(draws.reshape(_ROWS, -1) < 0, flags, 0).sum(0, dtype=jnp.uint32)
+
+    def again(draws: Array) -> Array:
+        left = rejected(draws)
+        for passed in range(1, _AT_ONCE):
+            left = jnp.where(jnp.arange(_AT_ONCE)[:, None] >= passed, left & (left - 1), left)
+        rows = lax.population_count(~left & (left - 1))  # of the lowest bit, or else _ROWS
+        places = (rows * columns + jnp.arange(columns, dtype=jnp.uint32)).ravel()
+        found = retry(*jax.tree.map(lambda x: x.at[places].get(mode="clip"), (draws, *given)))
         return draws.at[places].set(found, mode="drop")
 
-    return lax.while_loop(lambda draws: (draws < 0).any(), retry, draws).reshape(wanted.shape)
-
-
-def _repeat(attempt: Attempt, wanted: Array, source: Source, number: int, words: Any) -> Array:
-    """The words cross the loop's boundary so that XLA computes them once, not for each consumer."""
-
-    def again(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        number, words, draws = carry
-        draws = jnp.where(draws < 0, attempt(*bits.unpacked(words)), draws)
-        return number + 1, source.words(number + 1), draws
-
-    start = jnp.uint32(number), words, jnp.where(wanted, -1.0, 0.0).astype(float)
-    draws = lax.while_loop(lambda c: (c[0] < _ROUNDS) & (c[-1] < 0).any(), again, start)[-1]
-    return jnp.where(draws < 0, jnp.nan, draws)
+    draws = jnp.pad(draws.ravel(), (0, _ROWS * columns - size))
+    draws = lax.while_loop(lambda draws: rejected(draws).max() > 0, again, draws)
+    return draws[:size].reshape(shape)

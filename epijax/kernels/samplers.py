@@ -1,7 +1,7 @@
 """Binomial, Poisson, gamma and normal draws, exact in law, for many lanes at once.
 
 Arguments are floats whose trailing axes are those of the `key`, which holds one key a lane. Leading
-axes get independent draws, and so does each `salt` below 2**16. Counts come back as floats. A draw
+axes get independent draws, and so does each `salt`. Counts come back as floats. A draw
 depends on its own key, position, salt and arguments alone.
 
 Small means are drawn by inversion, and the others by transformed rejection: algorithms BTRS and
@@ -14,35 +14,34 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from epijax.kernels import bits
 from epijax.kernels.bits import Key
 from epijax.kernels.numerics import deviance, log_ratio, stirling_error
-from epijax.kernels.rejection import Attempt, Source, reject
+from epijax.kernels.rejection import reject
 
 SMALL_MEAN = 10.0  # Hörmann's constants hold from here up
-_TERMS = 44  # of the distribution function; a small mean has less than 1e-14 beyond them
+_TERMS = 48  # of the distribution function; a small mean has less than 1e-17 beyond them
+_AT_ONCE = 12  # terms between looks at whether any entry needs more
 
 
 def poisson(key: Key, mean: Array, salt: Any = 0) -> Array:
     """Poisson counts, for any mean from 0 up."""
-    source = Source.of(key, mean.shape, salt)
-    opening = source.words(0)
-
-    def small() -> Array:
-        return _invert(opening, mean, jnp.exp(-mean), mean, 0.0)
-
+    opening = _words(key, mean.shape, salt)
     return _by_size(
-        mean, small, lambda: reject(poisson_attempt, [mean], mean >= SMALL_MEAN, source, opening)
+        mean,
+        lambda: _invert(opening, mean, jnp.exp(-mean), mean, 0.0),
+        lambda: reject(poisson_attempt, [mean], mean >= SMALL_MEAN, opening),
     )
 
 
 def binomial(key: Key, n: Array, p: Array, salt: Any = 0) -> Array:
     """Binomial counts, for any whole n from 0 up and any p from 0 to 1."""
     n, p = jnp.broadcast_arrays(n, p)
-    source, flipped = Source.of(key, n.shape, salt), p > 0.5
-    opening, p = source.words(0), jnp.where(flipped, 1 - p, p)
+    opening, flipped = _words(key, n.shape, salt), p > 0.5
+    p = jnp.where(flipped, 1 - p, p)
 
     def small() -> Array:
         q = 1 - p
@@ -50,22 +49,29 @@ def binomial(key: Key, n: Array, p: Array, salt: Any = 0) -> Array:
         return jnp.minimum(_invert(opening, n * p, none, (n + 1) * (p / q), p / q), n)
 
     counts = _by_size(
-        n * p, small, lambda: reject(binomial_attempt, [n, p], n * p >= SMALL_MEAN, source, opening)
+        n * p, small, lambda: reject(binomial_attempt, [n, p], n * p >= SMALL_MEAN, opening)
     )
     return jnp.where(flipped, n - counts, counts)
 
 
 def normal(key: Key, shape: tuple[int, ...], salt: Any = 0) -> Array:
     """Standard normal draws."""
-    return bits.normal(*bits.unpacked(Source.of(key, shape, salt).words(0)))
+    return bits.normal(*bits.unpacked(_words(key, shape, salt)))
 
 
 def gamma(key: Key, shape: Array, salt: Any = 0) -> Array:
     """Gamma draws of scale 1, by Marsaglia and Tsang's method (ACM TOMS 26:363, 2000)."""
-    source, d = Source.of(key, shape.shape, salt), jnp.where(shape < 1, shape + 1, shape) - 1 / 3
-    draw = reject(_gamma_attempt, [d], (shape > 0) & jnp.isfinite(shape), source, source.words(0))
-    boost = bits.uniform(*bits.unpacked(source.words(2**16 - 1))) ** (1 / shape)
+    opening, d = _words(key, shape.shape, salt), jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+    draw = reject(_gamma_attempt, [d], (shape > 0) & jnp.isfinite(shape), opening)
+    boost = bits.uniform(*bits.unpacked(bits.draw(bits.unpacked(opening), (1, 0)))) ** (1 / shape)
     return jnp.where(shape < 1, draw * boost, draw)
+
+
+def _words(key: Key, shape: tuple[int, ...], salt: Any) -> Any:
+    """Two `packed` words for each entry of this shape, whose trailing axes are the key's."""
+    leading = shape[: len(shape) - jnp.ndim(key[0])]
+    position = jnp.arange(math.prod(leading), dtype=jnp.uint32)
+    return bits.draw(key, (salt, 0), position.reshape(leading + (1,) * jnp.ndim(key[0])))
 
 
 def _by_size(mean: Array, small: Any, large: Any) -> Array:
@@ -74,68 +80,77 @@ def _by_size(mean: Array, small: Any, large: Any) -> Array:
     def none() -> Array:
         return jnp.zeros(mean.shape, float)
 
-    few, many = ((mean > 0) & (mean < SMALL_MEAN)).any(), (mean >= SMALL_MEAN).any()
+    def either(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return a[0] | b[0], a[1] | b[1]
+
+    needs = (mean > 0) & (mean < SMALL_MEAN), mean >= SMALL_MEAN
+    needs = tuple(need.astype(jnp.int32).ravel() for need in needs)
+    few, many = lax.reduce(needs, (np.int32(0),) * 2, either, (0,))
     return lax.cond(few, small, none) + lax.cond(many, large, none)
 
 
 def _invert(words: Any, mean: Array, first: Array, rise: Array, fall: Any) -> Array:
-    """Inversion for a small mean, where P(0) = first and P(k) / P(k - 1) = rise / k - fall."""
+    """Inversion for a small mean, where P(0) = first and P(k) / P(k - 1) = rise / k - fall.
+
+    One complex number holds what is left of the uniform and the next mass or, once nothing is left,
+    the count. So XLA works out the terms once, rather than once for each of the three.
+    """
+    inverses = jnp.asarray(1 / np.arange(1, _TERMS + 1).reshape(-1, _AT_ONCE), float)
+
+    def search(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, held = carry
+        left, mass, count = held.real, held.imag, jnp.full_like(first, number * _AT_ONCE)
+        for inverse in inverses[number]:
+            left -= mass
+            count = jnp.where(left > 0, count + 1, count)
+            mass *= rise * inverse - fall
+        going = (left > 0) & (number < len(inverses) - 1)
+        found = jnp.where(held.real > 0, count, held.imag)
+        return number + 1, lax.complex(jnp.where(going, left, 0), jnp.where(going, mass, found))
+
     # Rounding may leave the masses short of 1, and no draw must fall in the gap.
     gap = jnp.finfo(first.dtype).eps * (0.5 + 4 * mean)
-    left, mass, count = bits.uniform(*bits.unpacked(words)) - gap, first, jnp.zeros_like(first)
-    for k in range(1, _TERMS + 1):
-        left -= mass
-        count = jnp.where(left > 0, count + 1, count)
-        mass *= rise * (1 / k) - fall
-    return jnp.where(mean < SMALL_MEAN, count, 0)
+    left = bits.uniform(*bits.unpacked(words)) - gap
+    going = (mean < SMALL_MEAN) & (left > 0)
+    start = jnp.int32(0), lax.complex(jnp.where(going, left, 0), jnp.where(going, first, 0))
+    return lax.while_loop(lambda carry: (carry[1].real > 0).any(), search, start)[1].imag
 
 
-def poisson_attempt(mean: Array) -> Attempt:
+def poisson_attempt(first: Array, second: Array, mean: Array) -> Array:
     """One round of PTRS."""
     (narrow,) = _narrow(mean)
     b = 0.931 + 2.53 * jnp.sqrt(narrow)
-    a = -0.059 + 0.02483 * b
-    scale = 1 / ((1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi) * narrow)
-
-    def attempt(first: Array, second: Array) -> Array:
-        k, height, slope = _candidate(first, second, a, b, mean + 0.445)
-        limit = slope * scale * jnp.sqrt(*_narrow(k + 1)) * jnp.exp(_poisson_shape(k, mean))
-        return jnp.where((k >= 0) & (height <= limit), k, -1.0)
-
-    return attempt
+    k, height, slope = _candidate(first, second, -0.059 + 0.02483 * b, b, mean + 0.445)
+    mass = jnp.sqrt(*_narrow(k + 1)) * jnp.exp(_poisson_shape(k, mean))
+    hat = (1.1239 * (b - 3.4) + 1.1328) * math.sqrt(2 * math.pi) * narrow
+    return jnp.where((k >= 0) & (height * hat <= slope * (b - 3.4) * mass), k, -1.0)
 
 
-def binomial_attempt(n: Array, p: Array) -> Attempt:
-    """One round of BTRS, for p up to a half."""
+def binomial_attempt(first: Array, second: Array, n: Array, p: Array) -> Array:
+    """One round of BTRS, for p up to a half.
+
+    Hörmann scales his hat by the mass at the mode. That is below (1 + 0.05 / v) / √(2πv) for a
+    variance v, and the bound serves as well at a fraction of the cost.
+    """
     mean = n * p
-    variance, share = _narrow(mean * (1 - p), p)
-    spread = jnp.sqrt(variance)
-    b = 1.15 + 2.53 * spread
-    a = -0.0873 + 0.0248 * b + 0.01 * share
-
-    def mass(k: Array) -> Array:
-        """P(k) up to a constant: successes and failures are Poisson counts, given their sum."""
-        x, y = _narrow(k + 1, n - k + 1)
-        return jnp.sqrt(x * y) * jnp.exp(_poisson_shape(k, mean) + _poisson_shape(n - k, n - mean))
-
-    scale = b / ((2.83 * b + 5.1) * spread * mass(jnp.floor((n + 1) * p)))
-
-    def attempt(first: Array, second: Array) -> Array:
-        k, height, slope = _candidate(first, second, a, b, mean + 0.5)
-        return jnp.where((k >= 0) & (k <= n) & (height <= slope * scale * mass(k)), k, -1.0)
-
-    return attempt
+    variance, share, size = _narrow(mean * (1 - p), p, n)
+    b = 1.15 + 2.53 * jnp.sqrt(variance)
+    k, height, slope = _candidate(first, second, -0.0873 + 0.0248 * b + 0.01 * share, b, mean + 0.5)
+    # P(k) v √(2π), but for a constant near 1: successes and failures are Poisson, given their sum.
+    x, y = _narrow(k + 1, n - k + 1)
+    mass = jnp.sqrt(x * (y / size)) * jnp.exp(
+        _poisson_shape(k, mean) + _poisson_shape(n - k, n - mean)
+    )
+    hat = (2.83 * b + 5.1) * (variance + 0.05)
+    return jnp.where((k >= 0) & (k <= n) & (height * hat <= slope * b * mass), k, -1.0)
 
 
-def _gamma_attempt(d: Array) -> Attempt:
-    def attempt(first: Array, second: Array) -> Array:
-        z = bits.normal(first, second)
-        v = (1 + z / jnp.sqrt(9 * d)) ** 3
-        # The deviance is d (v - 1 - log v).
-        kept = jnp.log(bits.coarse_uniform(second)) < z * z / 2 - deviance(d, d * v, d * (1 - v))
-        return jnp.where((v > 0) & kept, d * v, -1.0)
-
-    return attempt
+def _gamma_attempt(first: Array, second: Array, d: Array) -> Array:
+    z = bits.normal(first, second)
+    v = (1 + z / jnp.sqrt(9 * d)) ** 3
+    # The deviance is d (v - 1 - log v).
+    kept = jnp.log(bits.coarse_uniform(second)) < z * z / 2 - deviance(d, d * v, d * (1 - v))
+    return jnp.where((v > 0) & kept, d * v, -1.0)
 
 
 def _candidate(first: Array, second: Array, a: Array, b: Array, centre: Array) -> tuple[Array, ...]:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
+from scipy.special import gammaln
 
-from epijax.kernels import bits, observe, samplers
+from epijax.kernels import bits, numerics, observe, samplers
 from tests.support import assert_law, assert_mean
 
 DRAWS = 300_000
@@ -29,6 +30,30 @@ def wide():
 def test_threefry_is_the_published_cipher():
     words = np.random.default_rng(0).integers(2**32, size=4, dtype=np.uint32)
     assert np.array_equal(bits.threefry(words[:2], *words[2:]), threefry_2x32(words[:2], words[2:]))
+
+
+def test_draws_are_splitmix_mixed_again():
+    def mix(z):
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        return z ^ z >> 31
+
+    assert mix(0x9E3779B97F4A7C15) == 0xE220A8397B1DCDAF  # SplitMix64's first output from seed 0
+    seed, number = 0xFEDCBA9876543210, 2**32 - 1
+    expected = mix(mix((seed + (number + 5) * 0x9E3779B97F4A7C15) % 2**64) ^ seed)
+    assert int(bits.draw(bits.split_words(seed), bits.split_words(number), 5)) == expected
+
+
+def test_every_bit_of_a_counter_or_key_turns_half_the_bits_of_a_draw():
+    key, flips = keys(8, 4096), (1 << np.arange(64, dtype=np.uint64))[:, None]
+    plain = bits.draw(key, (0, 7))
+    by_counter = bits.draw(key, bits.unpacked(jnp.asarray(flips ^ np.uint64(7))))
+    by_key = bits.draw(bits.unpacked(bits.packed(key) ^ flips), (0, 7))
+    for other in (by_counter, by_key):
+        turned = (np.asarray(other ^ plain)[:, None] & flips != 0).mean(-1)
+        scores = (turned.ravel() - 0.5) * 2 * np.sqrt(4096)
+        assert stats.chi2.sf((scores**2).sum(), len(scores)) > 1e-5
+        assert abs(scores).max() < 5.5
 
 
 def test_runs_and_steps_are_counted_in_64_bits():
@@ -83,15 +108,15 @@ def test_the_last_digit_is_random_at_the_largest_sizes():
 def exact_masses(n, p, u):
     """For each first word, the count proposed and, by bisection, its chance of being kept."""
 
-    def chances(attempt):
+    def chances(attempt, *given):
         def halve(bit, kept):
             trial = kept | (jnp.uint32(2**31) >> bit.astype(jnp.uint32))
-            return jnp.where(attempt(u, trial) >= 0, trial, kept)
+            return jnp.where(attempt(u, trial, *given) >= 0, trial, kept)
 
         highest = jax.lax.fori_loop(0, 22, halve, jnp.zeros_like(u))
-        return attempt(u, jnp.zeros_like(u)), highest / 2.0**32
+        return attempt(u, jnp.zeros_like(u), *given), highest / 2.0**32
 
-    return chances(samplers.poisson_attempt(n * p)), chances(samplers.binomial_attempt(n, p))
+    return chances(samplers.poisson_attempt, n * p), chances(samplers.binomial_attempt, n, p)
 
 
 @pytest.mark.parametrize(
@@ -106,6 +131,27 @@ def test_rejection_gives_the_exact_masses(n, p):
         assert chance.max() < 1 - 1e-5, "the hat must lie above the law"
         masses = np.bincount(k.astype(int), chance) / chance.sum()
         np.testing.assert_allclose(masses, law.pmf(np.arange(len(masses))), atol=8e-6, rtol=1e-5)
+
+
+def test_the_bound_on_the_binomial_mode_holds():
+    n = np.unique(np.round(np.geomspace(20, 1e7, 400)))[:, None]
+    p = 10 / n * (n / 20) ** np.linspace(0, 1, 2000)
+    variance, mode = n * p * (1 - p), stats.binom.pmf(np.floor((n + 1) * p), n, p)
+    constant = np.exp(gammaln(n + 1) - (n + 0.5) * np.log(n) + n) / np.sqrt(2 * np.pi)
+    slack = 1 + 0.05 / variance - mode * np.sqrt(2 * np.pi * variance) / constant
+    assert slack.min() > -1e-7
+
+
+def test_the_cheap_functions_are_accurate():
+    hazards = np.r_[0, np.geomspace(1e-300, 1e3, 20_000), np.linspace(0, 5, 20_000), np.inf]
+    np.testing.assert_allclose(numerics.chance(jnp.asarray(hazards)), -np.expm1(-hazards), 1e-15)
+    x = np.arange(1.0, 1000)
+    exact = gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
+    np.testing.assert_allclose(numerics.stirling_error(x), exact, atol=1e-7, rtol=0)
+    spread = np.geomspace(1, 2**32 - 1, 200_000).astype(np.uint32)
+    for words in (spread, ~spread):
+        survival = np.exp(-np.asarray(bits.exponential(jnp.asarray(words)), float))
+        np.testing.assert_allclose(survival, (words + 0.5) / 2**32, atol=2e-7, rtol=0)
 
 
 def test_a_draw_ignores_its_neighbours():
