@@ -115,7 +115,7 @@ class Histograms:
 
     def _count(self, column: np.ndarray, index: np.ndarray, counts: Any) -> None:
         place = (index & (self.bins - 1)) + column * self.bins
-        np.add.at(self.counts.reshape(-1), place.ravel(), counts)
+        np.add.at(self.counts.reshape(-1), place.ravel("K"), counts)
 
     def ranked(self, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values at these ranks, from 0, and how far each can be off: (ranks, columns).

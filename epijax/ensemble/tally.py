@@ -24,6 +24,8 @@ class Tally:
 
     def add(self, values: np.ndarray) -> None:
         """Take in a block of runs."""
+        if len(values) > values.shape[1]:  # NumPy is quick along the contiguous axis, if it is long
+            values = np.asfortranarray(values)
         if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
             self.finite = self.finite & finite.all(0)
             values = np.where(finite, values, 0)
@@ -62,7 +64,8 @@ class Tally:
         return (slice(first, first + size) for first in range(0, len(self.mean), size))
 
     def _kept(self, group: slice) -> np.ndarray:
-        return np.concatenate([values[:, group] for values in self.kept])
+        parts = [values[:, group] for values in self.kept]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
     def _settle(self) -> None:
         """Move the runs that were kept into histograms, once there are too many."""
