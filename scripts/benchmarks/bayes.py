@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln, xlogy
 
 import epijax as ej
-from scripts.benchmarks.measure import Row, in_fresh_process, seconds
+from scripts.benchmarks.measure import Row, in_fresh_process, pace, seconds, side_by_side
 
 # Anonymous, British Medical Journal 1:587 (1978).
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
@@ -82,20 +82,22 @@ def abc_rows() -> Iterator[Row]:
         return ej.simulate(model, DAYS, parameters=sweep, record="in_bed", seed=1)
 
     simulate(), school_abc(count)
-    (plain, runs), (took, result) = seconds(simulate), seconds(lambda: school_abc(count))
-    assert result.attrs["simulations"] == runs.sizes["run"]
-    detail = f"{count / took:,.0f} against {count / plain:,.0f} runs a second"
-    yield Row(
-        "ABC on the boarding school, against simulate", plain / took, "x", detail, at_least=0.7
+    ratio, ours, plain, result, runs = side_by_side(
+        pace(count, lambda: school_abc(count)), pace(count, simulate)
     )
+    assert result.attrs["simulations"] == runs.sizes["run"]
+    detail = f"{ours:,.0f} against {plain:,.0f} runs a second"
+    yield Row("ABC on the boarding school, against simulate", ratio, "x", detail, at_least=0.7)
 
-    pace, gamma = in_fresh_process(pyabc_pace)[0]  # it forks, which a process running JAX must not
+    ratio, ours, theirs, _, gamma = side_by_side(
+        pace(count, lambda: school_abc(count)),
+        lambda: in_fresh_process(pyabc_pace)[0],  # it forks, which a process running JAX must not
+        rounds=3,
+    )
     near = np.linalg.norm(runs["in_bed"].values - IN_BED, axis=1) <= 170
     assert abs(gamma - sweep["gamma"][near].mean()) < 5 * sweep["gamma"][near].std() / 200**0.5
-    detail = f"{count / took:,.0f} against {pace:,.0f} simulations a second"
-    yield Row(
-        "the same, against pyABC with a NumPy model", count / took / pace, "x", detail, at_least=100
-    )
+    detail = f"{ours:,.0f} against {theirs:,.0f} simulations a second"
+    yield Row("the same, against pyABC with a NumPy model", ratio, "x", detail, at_least=100)
 
     took, gigabytes = in_fresh_process(ten_million)
     yield Row(
@@ -164,10 +166,10 @@ def filter_rows() -> Iterator[Row]:
     ):
         theirs = pypomp_filter(model, cases, by_hand)
         theirs()
-        (took, value), (peer, other) = seconds(ours), seconds(theirs)
+        ratio, a, b, value, other = side_by_side(pace(1, ours), pace(1, theirs))
         assert abs(value - other) < 1, (value, other)
-        detail = f"{took:.2f} s against {peer:.2f} s; log-likelihoods {value:.2f} and {other:.2f}"
-        yield Row(work, peer / took, "x", detail, at_least=2)
+        detail = f"{1 / a:.2f} s against {1 / b:.2f} s; log-likelihoods {value:.2f} and {other:.2f}"
+        yield Row(work, ratio, "x", detail, at_least=2)
 
 
 def run() -> Iterator[Row]:

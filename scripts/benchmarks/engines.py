@@ -1,13 +1,9 @@
-"""The public `simulate`, output included, beside hand-written C and NumPy.
+"""The public `simulate`, output included, beside hand-written C and NumPy."""
 
-Shared machines change pace by the second, so each ratio is the median over several rounds, each of
-which times both sides one after the other.
-"""
-
+import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -16,24 +12,9 @@ from typing import Any
 import numpy as np
 
 import epijax as ej
-from scripts.benchmarks.measure import Row, in_fresh_process, seconds
+from scripts.benchmarks.measure import Row, Timing, in_fresh_process, pace, seconds, side_by_side
 
 DAYS = np.arange(101.0)
-Timing = Callable[[], tuple[float, Any]]  # work done in a second, and a check of that work
-
-
-def side_by_side(
-    ours: Timing, theirs: Timing, rounds: int = 5
-) -> tuple[float, float, float, Any, Any]:
-    """The median ratio of the two paces, each one's median pace, and each one's check."""
-    pairs = [(ours(), theirs()) for _ in range(rounds)]
-    paces = np.array([[a[0], b[0]] for a, b in pairs])
-    return (
-        np.median(paces[:, 0] / paces[:, 1]),
-        *np.median(paces, 0),
-        pairs[0][0][1],
-        pairs[0][1][1],
-    )
 
 
 def sir(people: int) -> ej.Model:
@@ -53,8 +34,8 @@ def sir_events(model: ej.Model, runs: int, **options: Any) -> Timing:
 
 def c_events(program: Path, people: int, runs: int) -> Timing:
     def timing() -> tuple[float, Any]:
-        pace, removed = subprocess.check_output([program, str(people), str(runs)]).split()
-        return float(pace), float(removed)
+        events, removed = subprocess.check_output([program, str(people), str(runs)]).split()
+        return float(events), float(removed)
 
     return timing
 
@@ -125,11 +106,7 @@ def leap_rows() -> Iterator[Row]:
         ].values
 
     def draws(work: Callable[[int], np.ndarray], runs: int) -> Timing:
-        def timing() -> tuple[float, Any]:
-            taken, removed = seconds(lambda: work(runs), 1)
-            return 2400 * runs / taken, removed[:, 120]
-
-        return timing
+        return pace(2400 * runs, lambda: work(runs)[:, 120].copy())
 
     leap(1)
     ratio, a, b, ours, theirs = side_by_side(draws(leap, 16_384), draws(numpy_seir, 4096))
@@ -181,10 +158,23 @@ def start_up_rows() -> Iterator[Row]:
         seconds(partial(ej.simulate, school, range(15), seed=seed), 3)[0] for seed in range(20)
     ]
     yield Row("One run of the boarding school, compiled", 1e3 * np.median(times), "ms", at_most=5)
-    began = time.perf_counter()
-    for _ in range(5):
-        subprocess.run([sys.executable, "-m", "epijax", "--help"], check=True, capture_output=True)
-    yield Row("`epijax --help`", (time.perf_counter() - began) / 5, "s", at_most=0.5)
+    taken = np.median([command("--help")[0] for _ in range(5)])
+    yield Row("`epijax --help`", taken, "s", at_most=0.5)
+    with tempfile.TemporaryDirectory() as folder:
+        words = "simulate", "sir", "--until", "100", "--runs", "1000", "--seed", "1"
+        (first, printed), kept = command(*words, cache=folder), set(os.listdir(folder))
+        second, again = command(*words, cache=folder)
+        assert kept and printed == again
+        compiled = len(set(os.listdir(folder)) - kept)
+    detail = f"{first:.1f} s, then {second:.1f} s"
+    yield Row("A repeated `epijax simulate` compiles", compiled, "functions", detail, at_most=0)
+
+
+def command(*words: str, cache: str = "") -> tuple[float, bytes]:
+    """The seconds that the command takes, and what it prints."""
+    settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    line, settings["EPIJAX_CACHE"] = [sys.executable, "-m", "epijax", *words], cache
+    return seconds(lambda: subprocess.check_output(line, env=settings), 1)
 
 
 def run() -> Iterator[Row]:

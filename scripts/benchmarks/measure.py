@@ -10,6 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+Timing = Callable[[], tuple[float, Any]]  # work done in a second, and a check of that work
+
 
 @dataclass(frozen=True)
 class Row:
@@ -32,6 +36,33 @@ def seconds(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
         result = work()
         best = min(best, time.perf_counter() - began)
     return best, result
+
+
+def side_by_side(
+    ours: Timing, theirs: Timing, rounds: int = 5
+) -> tuple[float, float, float, Any, Any]:
+    """The median ratio of the two paces, each one's median pace, and each one's check.
+
+    Shared machines change pace by the second, so each round times one side just after the other.
+    """
+    pairs = [(ours(), theirs()) for _ in range(rounds)]
+    paces = np.array([[a[0], b[0]] for a, b in pairs])
+    return (
+        np.median(paces[:, 0] / paces[:, 1]),
+        *np.median(paces, 0),
+        pairs[0][0][1],
+        pairs[0][1][1],
+    )
+
+
+def pace(amount: float, work: Callable[[], Any]) -> Timing:
+    """The timing of work whose amount is known beforehand. Its result is the check."""
+
+    def timing() -> tuple[float, Any]:
+        taken, result = seconds(work, 1)
+        return amount / taken, result
+
+    return timing
 
 
 def peak_gigabytes() -> float:

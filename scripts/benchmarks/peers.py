@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from scripts.benchmarks.engines import DAYS, side_by_side, sir, sir_events
-from scripts.benchmarks.measure import Row, seconds
+from scripts.benchmarks.engines import DAYS, sir, sir_events
+from scripts.benchmarks.measure import Row, seconds, side_by_side
 
 PEOPLE, START = 10_000, {"S": 9900, "I": 100, "R": 0}
 Simulate = Callable[[int, int], np.ndarray]  # from runs and a seed to the last (S, R) of each

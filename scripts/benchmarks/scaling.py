@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import epijax as ej
-from scripts.benchmarks.measure import Row, in_fresh_process, seconds
+from scripts.benchmarks.measure import Row, in_fresh_process, pace, seconds, side_by_side
 
 DAYS = range(15)
 CONTACTS = Path(__file__).resolve().parents[3] / "shared" / "data" / "contacts"
@@ -36,11 +36,13 @@ def summaries() -> Iterator[Row]:
     )
     runs = 400_000
     school(ej.simulate, 100)
-    plain, paths = seconds(lambda: school(ej.simulate, runs, threads=2))
-    reduced, summary = seconds(lambda: school(ej.summarize, runs, threads=2))
+    ratio, reduced, plain, summary, paths = side_by_side(
+        pace(runs, lambda: school(ej.summarize, runs, threads=2)),
+        pace(runs, lambda: school(ej.simulate, runs, threads=2)),
+    )
     assert np.allclose(summary.I[2:], np.quantile(paths.I, [0.025, 0.5, 0.975], axis=0))
-    detail = f"{runs / reduced:,.0f} and {runs / plain:,.0f} runs a second"
-    yield Row("summarize: speed, against simulate", plain / reduced, "x", detail, at_least=0.8)
+    detail = f"{reduced:,.0f} and {plain:,.0f} runs a second"
+    yield Row("summarize: speed, against simulate", ratio, "x", detail, at_least=0.8)
 
     with tempfile.TemporaryDirectory() as folder:
         school(ej.simulate, 100, store=folder)  # imports Zarr and Dask
@@ -49,14 +51,13 @@ def summaries() -> Iterator[Row]:
         assert stored.equals(paths)
         size = sum(file.stat().st_size for file in Path(folder).rglob("*"))
     detail = f"{size / runs:.0f} bytes a run on disk, and 360 in memory"
-    yield Row("simulate into a store: speed, against memory", plain / written, "x", detail)
+    yield Row("simulate into a store: speed, against memory", runs / written / plain, "x", detail)
 
 
 def workers() -> Iterator[Row]:
     from distributed import Client, LocalCluster
 
     runs = 10**6
-    threaded, expected = seconds(lambda: school(ej.summarize, runs, threads=2), 2)
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(
@@ -69,13 +70,16 @@ def workers() -> Iterator[Row]:
         Client(cluster) as client,
     ):
         school(ej.summarize, 200_000, client=client)  # each worker compiles
-        spread, summary = seconds(lambda: school(ej.summarize, runs, client=client), 2)
+        ratio, spread, threaded, summary, expected = side_by_side(
+            pace(runs, lambda: school(ej.summarize, runs, client=client)),
+            pace(runs, lambda: school(ej.summarize, runs, threads=2)),
+        )
     assert np.allclose(summary.I, expected.I, rtol=1e-10)
     yield Row(
         "summarize on two single-thread Dask workers: speed, against two threads",
-        threaded / spread,
+        ratio,
         "x",
-        f"{runs / spread:,.0f} and {runs / threaded:,.0f} runs a second",
+        f"{spread:,.0f} and {threaded:,.0f} runs a second",
         at_least=0.8,
     )
 
