@@ -104,22 +104,14 @@ class Simulator:
 
     def layout(self, parameters: Mapping[str, np.ndarray]) -> dict[str, jax.ShapeDtypeStruct]:
         """The shape for one run, and the type, of each recorded quantity."""
-        structure, laws = self.model.structure, dict(self.model.structure.observations)
+        laws, layout = dict(self.model.structure.observations), {}
         scope = records.shape_scope(self.model, parameters)
-        layout = {}
-        with np.errstate(all="ignore"):
-            for name in self.names:
-                if name in laws:
-                    shape = np.broadcast_shapes(*(np.shape(scope(x)) for x in laws[name].arguments))
-                    whole = laws[name].name != "normal"
-                else:
-                    shape = np.shape(scope[name])
-                    whole = (
-                        self.engine.whole and name in structure.compartments + structure.transitions
-                    )
-                layout[name] = jax.ShapeDtypeStruct(
-                    (len(self.times), *shape), np.dtype("i8" if whole else "f8")
-                )
+        for name in self.names:
+            with np.errstate(all="ignore"):
+                parts = map(scope, laws[name].arguments) if name in laws else [scope[name]]
+                shape = np.broadcast_shapes(*map(np.shape, parts))
+            kind = np.dtype("i8" if recording.is_whole(self.engine, name) else "f8")
+            layout[name] = jax.ShapeDtypeStruct((len(self.times), *shape), kind)
         return layout
 
     def check(self, block: Block, runs: range) -> None:

@@ -21,7 +21,7 @@ Key = tuple[Any, Any]  # two arrays of uint32, which broadcast against the count
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROOT_HALF = 0x3F3504F3  # the bits of the float32 nearest to the square root of a half
-_LOG_SERIES = (  # log(1 + x) / x, where 1 + x is within a factor √2 of 1
+_LOG_SERIES: Any = (  # log(1 + x) / x, where 1 + x is within a factor √2 of 1
     np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 7, (0.5**0.5 - 1, 2**0.5 - 1))
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()

@@ -23,12 +23,12 @@ class Diffusion(Engine):
     lanes: ClassVar[int] = 512
     whole: ClassVar[bool] = False
 
-    def rates(self, lane: Lane, t: Any = None) -> Arrays:
-        system = self.of(lane)
-        rates = system.smooth_rates(self.state(lane), lane.t if t is None else t, lane.known)
-        # A rate such as P * (P - 1) dips emptied 0 between whole numbers at which it cannot fire.
+    def rates(self, lane: Lane, t: Any = None, state: Arrays = ()) -> Arrays:
+        system, state = self.of(lane), state or self.state(lane)
+        rates = system.smooth_rates(state, lane.t if t is None else t, lane.known)
+        # A rate such as P * (P - 1) dips below 0 between whole numbers at which it cannot fire.
         return tuple(
-            jnp.where(system.possible(reaction, self.state(lane)) | ~(rate < 0), rate, 0)
+            jnp.where(system.possible(reaction, state) | ~(rate < 0), rate, 0)
             for reaction, rate in zip(system.structure.reactions, rates, strict=True)
         )
 

@@ -27,6 +27,14 @@ def grid(xp: Any, structure: Structure, start: Any, times: Any) -> Any:
     return xp.concatenate([record.opening(xp, start, times)[None], times])
 
 
+def is_whole(engine: Engine, name: str) -> bool:
+    """Whether this quantity is returned as integers."""
+    structure = engine.system.structure
+    if law := dict(structure.observations).get(name):
+        return law.name != "normal"
+    return engine.whole and name in structure.compartments + structure.transitions
+
+
 def quantities(
     engine: Engine,
     system: System,
@@ -68,11 +76,9 @@ def quantities(
                 failed_at = jnp.where(fails, t, failed_at)
                 own = bits.threefry(key, number, np.uint32(zlib.crc32(name.encode())))
                 value = observe.draw(laws[name].name, [jnp.where(sound, x, 1) for x in given], own)
-                whole = laws[name].name != "normal"
             else:
                 value = _by_run(flows[name] if name in flows else scope[name], len(row))
-                whole = engine.whole and (name in flows or name in structure.compartments)
-            values[name] = value.astype(integer) if whole else value
+            values[name] = value.astype(integer) if is_whole(engine, name) else value
         return (row, row, status, failed_at), values
 
     numbers = jnp.arange(len(times), dtype=jnp.uint32)

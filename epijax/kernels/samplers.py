@@ -84,8 +84,8 @@ def _by_size(mean: Array, small: Any, large: Any) -> Array:
         return a[0] | b[0], a[1] | b[1]
 
     needs = (mean > 0) & (mean < SMALL_MEAN), mean >= SMALL_MEAN
-    needs = tuple(need.astype(jnp.int32).ravel() for need in needs)
-    few, many = lax.reduce(needs, (np.int32(0),) * 2, either, (0,))
+    flags = tuple(need.astype(jnp.int32).ravel() for need in needs)
+    few, many = lax.reduce(flags, (np.int32(0),) * 2, either, (0,))
     return lax.cond(few, small, none) + lax.cond(many, large, none)
 
 
