@@ -41,27 +41,6 @@ class Fit:
     problem: "Problem | None" = None
     member: int = 0  # which of the problem's data sets a single fit is of
 
-    @classmethod
-    def of(
-        cls,
-        method: str,
-        parameters: Mapping[str, Any],
-        covariance: Any,
-        log_likelihood: float,
-        *,
-        converged: bool = True,
-        message: str = "",
-        bounds: Mapping[str, Any] | None = None,
-        model: Model | None = None,
-    ) -> "Fit":
-        """One fit, from estimates and their covariance on their own scale."""
-        space = Space.of(parameters, bounds, model.structure.labels if model else ())
-        point = space.point(space.join(parameters))
-        spread = np.asarray(covariance) / np.outer(space.slopes(point), space.slopes(point))
-        values = point, spread, np.zeros_like(spread), np.array(log_likelihood), np.array(converged)
-        point, spread, blind, maximum, success = (value[None] for value in values)
-        return cls(method, space, point, spread, blind, maximum, success, (message,), given=model)
-
     def _shown(self, values: np.ndarray) -> Any:
         if self.runs is not None:
             return values
