@@ -9,6 +9,8 @@ plugins:
             show_root_heading: true
             show_source: false
             heading_level: 3
+            members_order: source
+            merge_init_into_class: true
             docstring_options:
               warnings: false  # several arguments may share one description
 nav:

@@ -1,6 +1,9 @@
 """Rules for the package as a whole."""
 
 import ast
+import importlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -47,6 +50,28 @@ def test_no_text_is_run_and_nothing_private_is_used():
 def test_every_exported_name_exists_and_is_documented(name):
     module = getattr(ej, name) if name else ej
     assert all(getattr(module, export).__doc__ for export in module.__all__)
+
+
+def public():
+    """Every exported function and class, by the name that users write."""
+    for folder in ["", ".kernels", ".plot", ".network", ".theory", ".tracing", ".surveillance"]:
+        module = importlib.import_module(f"epijax{folder}")
+        exports = {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
+        yield from ((name, export) for name, export in exports.items() if callable(export))
+
+
+def test_the_reference_lists_the_public_names_and_no_other():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^::: (\S+)", page, re.MULTILINE)) == sorted(dict(public()))
+
+
+def test_examples_have_the_heading_that_makes_the_site_show_them_as_code():
+    for name, export in public():
+        members = inspect.getmembers(export) if inspect.isclass(export) else []
+        for part, value in [("", export), *members]:
+            before, prompt, _ = (inspect.getdoc(value) or "").partition(">>>")
+            if prompt and not part.startswith("_"):
+                assert before.endswith("Examples:\n    "), f"{name} {part}"
 
 
 def test_importing_and_asking_for_help_load_nothing_heavy():

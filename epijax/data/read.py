@@ -49,15 +49,16 @@ def read_data(
         encoding: The code page of a file that is not Unicode, such as "cp1250".
         sheet: The name of a workbook's sheet.
 
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "flu.csv")
-    ...     _ = path.write_text("Week;Cases\\n2020-W06;1 204\\n2020-W05;980\\n")
-    ...     read_data(path, columns=["cases"])  # doctest: +NORMALIZE_WHITESPACE
-                cases
-    date
-    2020-01-27    980
-    2020-02-03   1204
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "flu.csv")
+        ...     _ = path.write_text("Week;Cases\\n2020-W06;1 204\\n2020-W05;980\\n")
+        ...     read_data(path, columns=["cases"])  # doctest: +NORMALIZE_WHITESPACE
+                    cases
+        date
+        2020-01-27    980
+        2020-02-03   1204
     """
     if weeks not in ("iso", "mmwr"):
         raise EpijaxError(f"weeks must be 'iso' or 'mmwr', but got {brief(weeks)}.")

@@ -41,10 +41,11 @@ def simulate_events(
     These are the paths that `simulate` gives for the same seed. With strata, transitions and
     columns carry their labels, as in `I[child]`. A run without events has no row.
 
-    >>> import epijax as ej
-    >>> events = ej.simulate_events(ej.load_model("si"), 100, seed=1)
-    >>> list(events.columns), len(events)
-    (['run', 'time', 'transition', 'S', 'I'], 990)
+    Examples:
+        >>> import epijax as ej
+        >>> events = ej.simulate_events(ej.load_model("si"), 100, seed=1)
+        >>> list(events.columns), len(events)
+        (['run', 'time', 'transition', 'S', 'I'], 990)
     """
     structure = check_model(model).structure
     if np.ndim(until):

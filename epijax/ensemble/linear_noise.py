@@ -42,10 +42,11 @@ def linear_noise(
     `cross_covariance` (time, other_time, compartment, other): that of `compartment` at `time` with
     `other` at `other_time`. The other arguments are those of `solve`.
 
-    >>> import epijax as ej
-    >>> law = ej.linear_noise(ej.load_model("sir"), [10, 20])
-    >>> round(float(law["covariance"].sel(time=10, compartment="I", other="I")) ** 0.5)
-    36
+    Examples:
+        >>> import epijax as ej
+        >>> law = ej.linear_noise(ej.load_model("sir"), [10, 20])
+        >>> round(float(law["covariance"].sel(time=10, compartment="I", other="I")) ** 0.5)
+        36
     """
     check_model(model)
     times, numbers = model.clock.outputs(times), resolve(model, parameters, initial)

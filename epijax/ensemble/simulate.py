@@ -55,10 +55,11 @@ def simulate(
         threads: By default, one for each core or device.
         progress: Whether to draw a bar; by default, for long work at a terminal.
 
-    >>> import epijax as ej
-    >>> runs = ej.simulate(ej.load_model("sir"), [0, 50], runs=1000, seed=1)
-    >>> runs["I"].shape, int((runs.S + runs.I + runs.R).max())
-    ((1000, 2), 1000)
+    Examples:
+        >>> import epijax as ej
+        >>> runs = ej.simulate(ej.load_model("sir"), [0, 50], runs=1000, seed=1)
+        >>> runs["I"].shape, int((runs.S + runs.I + runs.R).max())
+        ((1000, 2), 1000)
     """
     job = Job(
         model,

@@ -54,10 +54,11 @@ def solve(
         threads: How many threads share the runs; by default one a core.
         progress: Whether to show a bar; by default on a terminal, for long work.
 
-    >>> import epijax as ej
-    >>> path = ej.solve(ej.load_model("sir"), range(101))
-    >>> round(float(path["I"].max()))
-    158
+    Examples:
+        >>> import epijax as ej
+        >>> path = ej.solve(ej.load_model("sir"), range(101))
+        >>> round(float(path["I"].max()))
+        158
     """
     check_model(model)
     times, names = model.clock.outputs(times), recorded(model.structure, record)

@@ -52,10 +52,11 @@ def summarize(
             from 16,384 down to 1,024 as the result grows.
         store: Keep the paths there as well, and resume from it. See `simulate` for the rest.
 
-    >>> import epijax as ej
-    >>> summary = ej.summarize(ej.load_model("sir"), [0, 50], runs=1000, seed=1)
-    >>> summary["statistic"].values.tolist()
-    ['mean', 'sd', 'q0.025', 'q0.5', 'q0.975']
+    Examples:
+        >>> import epijax as ej
+        >>> summary = ej.summarize(ej.load_model("sir"), [0, 50], runs=1000, seed=1)
+        >>> summary["statistic"].values.tolist()
+        ['mean', 'sd', 'q0.025', 'q0.5', 'q0.975']
     """
     job = Job(
         model,

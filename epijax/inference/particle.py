@@ -52,11 +52,12 @@ def particle_filter(
             that differ by run, set it too.
         max_steps, threads, progress: As in `simulate`.
 
-    >>> import epijax as ej
-    >>> data = {"time": [1, 2, 3, 4], "in_bed": [3, 8, 26, 76]}
-    >>> filtered = ej.particle_filter(ej.load_model("boarding_school"), data, seed=1)
-    >>> round(float(filtered["log_likelihood"])), filtered["I"].sel(statistic="mean").shape
-    (-14, (4,))
+    Examples:
+        >>> import epijax as ej
+        >>> data = {"time": [1, 2, 3, 4], "in_bed": [3, 8, 26, 76]}
+        >>> filtered = ej.particle_filter(ej.load_model("boarding_school"), data, seed=1)
+        >>> round(float(filtered["log_likelihood"])), filtered["I"].sel(statistic="mean").shape
+        (-14, (4,))
     """
     filters, seed = Filters(model, data, particles, dt, max_steps), blocks.choose_seed(seed)
     numbers, series = resolve(model, parameters, runs=runs), filters.series

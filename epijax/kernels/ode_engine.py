@@ -47,11 +47,12 @@ def ode(
     times. Values from a failure on are NaN. See `ej.solve` for the keywords; with x64 off, `rtol`
     is 1e-5 by default.
 
-    >>> import epijax as ej
-    >>> sir = ej.load_model("sir")
-    >>> path = ej.kernels.ode(sir, {"beta": 0.6}, [0, 20])
-    >>> round(float(path["I"][-1])), int(path["status"])
-    (141, 0)
+    Examples:
+        >>> import epijax as ej
+        >>> sir = ej.load_model("sir")
+        >>> path = ej.kernels.ode(sir, {"beta": 0.6}, [0, 20])
+        >>> round(float(path["I"][-1])), int(path["status"])
+        (141, 0)
     """
     names = recorded(model.structure, record)
     accuracy = accuracy_of(solver, rtol, atol, max_steps)

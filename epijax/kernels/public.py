@@ -44,10 +44,11 @@ def exact(
     `parameters` and `initial` override the model's, and may be traced; `jax.vmap` sweeps them.
     `explain` says what a status other than 0 means.
 
-    >>> import epijax as ej
-    >>> paths = exact(ej.load_model("si"), {"beta": 0.6}, [0, 5], jax.random.key(1), runs=3)
-    >>> paths["I"].shape, paths["status"].tolist()
-    ((3, 2), [0, 0, 0])
+    Examples:
+        >>> import epijax as ej
+        >>> paths = exact(ej.load_model("si"), {"beta": 0.6}, [0, 5], jax.random.key(1), runs=3)
+        >>> paths["I"].shape, paths["status"].tolist()
+        ((3, 2), [0, 0, 0])
     """
     return _run(model, parameters, times, key, runs, initial, record, "exact", max_steps=max_steps)
 
@@ -67,9 +68,10 @@ def tau_leap(
 ) -> dict[str, Array]:
     """As `exact`, by Euler-multinomial steps of at most `dt`, or without it by adaptive leaps.
 
-    >>> import epijax as ej
-    >>> tau_leap(ej.load_model("si"), {}, [0, 5], jax.random.key(1), dt=0.1)["S"].shape
-    (1, 2)
+    Examples:
+        >>> import epijax as ej
+        >>> tau_leap(ej.load_model("si"), {}, [0, 5], jax.random.key(1), dt=0.1)["S"].shape
+        (1, 2)
     """
     options = {"dt": dt, "tolerance": tolerance, "max_steps": max_steps}
     return _run(model, parameters, times, key, runs, initial, record, "tau_leap", **options)
@@ -92,11 +94,12 @@ def diffusion(
     Reverse mode must know how many steps there are. Where `times` or `dt` is traced, give
     `max_steps`: exactly that many are then made, and a run that needs more says so in its status.
 
-    >>> import epijax as ej
-    >>> si, key = ej.load_model("si"), jax.random.key(1)
-    >>> cases = lambda beta: diffusion(si, {"beta": beta}, [5.0], key, dt=0.1)["I"].sum()
-    >>> bool(jax.grad(cases)(0.5) > 0)
-    True
+    Examples:
+        >>> import epijax as ej
+        >>> si, key = ej.load_model("si"), jax.random.key(1)
+        >>> cases = lambda beta: diffusion(si, {"beta": beta}, [5.0], key, dt=0.1)["I"].sum()
+        >>> bool(jax.grad(cases)(0.5) > 0)
+        True
     """
     options = {"dt": dt, "max_steps": max_steps}
     return _run(model, parameters, times, key, runs, initial, record, "diffusion", **options)

@@ -72,9 +72,10 @@ def code(fault: Any, position: Any = -1) -> Any:
 def explain(model: Model, status: Any) -> str:
     """What a kernel's status code means, and what to try.
 
-    >>> import epijax as ej
-    >>> explain(ej.load_model("sir"), 33)[:47]
-    "the rate of transition 'recovery' is negative. "
+    Examples:
+        >>> import epijax as ej
+        >>> explain(ej.load_model("sir"), 33)[:47]
+        "the rate of transition 'recovery' is negative. "
     """
     position, fault = divmod(int(status), 16)
     if not fault:

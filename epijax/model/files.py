@@ -27,8 +27,9 @@ def catalogue() -> list[str]:
 def load_model(path_or_name: str | os.PathLike[str]) -> Model:
     """Read a model from a TOML file, or take one from the catalogue by its name.
 
-    >>> load_model("seir").compartments
-    ('S', 'E', 'I', 'R')
+    Examples:
+        >>> load_model("seir").compartments
+        ('S', 'E', 'I', 'R')
     """
     if not isinstance(path_or_name, str | os.PathLike):
         raise EpijaxError(

@@ -46,14 +46,18 @@ class Model:
         start: The time or date at which `initial` holds.
         description: A line for people to read.
 
-    >>> sir = Model(
-    ...     compartments=["S", "I", "R"],
-    ...     transitions={"infection": "S -> I : beta * S * I / N", "recovery": "I -> R : I / d"},
-    ...     parameters={"beta": 1.7, "d": 2},
-    ...     initial={"S": 762, "I": 1},
-    ... )
-    >>> dict(sir.replace(parameters={"beta": 2}).parameters)
-    {'beta': 2.0, 'd': 2.0}
+    Examples:
+        >>> sir = Model(
+        ...     compartments=["S", "I", "R"],
+        ...     transitions={
+        ...         "infection": "S -> I : beta * S * I / N",
+        ...         "recovery": "I -> R : I / d",
+        ...     },
+        ...     parameters={"beta": 1.7, "d": 2},
+        ...     initial={"S": 762, "I": 1},
+        ... )
+        >>> dict(sir.replace(parameters={"beta": 2}).parameters)
+        {'beta': 2.0, 'd': 2.0}
     """
 
     description: str

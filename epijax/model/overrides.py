@@ -25,10 +25,11 @@ class PerRun:
 def per_run(values: Any) -> PerRun:
     """Mark a parameter or an initial count as differing by run, along the first axis.
 
-    >>> import epijax as ej
-    >>> sweep = {"beta": ej.per_run([0.3, 0.4, 0.5])}
-    >>> ej.simulate(ej.load_model("sir"), [0, 50], parameters=sweep).sizes["run"]
-    3
+    Examples:
+        >>> import epijax as ej
+        >>> sweep = {"beta": ej.per_run([0.3, 0.4, 0.5])}
+        >>> ej.simulate(ej.load_model("sir"), [0, 50], parameters=sweep).sizes["run"]
+        3
     """
     return PerRun(values)
 

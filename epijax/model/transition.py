@@ -22,7 +22,8 @@ class Transition:
     `bound`: a number, or a function `bound(state, parameters, t0, t1)`, that the rate does not
     exceed from `t0` to `t1` while the state stands still.
 
-    >>> recovery = Transition("I -> R", rate=lambda state, p, t: p["gamma"] * state["I"])
+    Examples:
+        >>> recovery = Transition("I -> R", rate=lambda state, p, t: p["gamma"] * state["I"])
     """
 
     equation: str

@@ -145,10 +145,11 @@ def cluster(
     with the same effort: the best of `trials` searches, by default 50 on a small graph and down
     to 2 on a large one. Directions are set aside.
 
-    >>> import networkx as nx
-    >>> found = cluster(nx.karate_club_graph(), null_graphs=20, seed=1)
-    >>> len(found.communities), round(found.modularity, 4), found.significant
-    (4, 0.4198, True)
+    Examples:
+        >>> import networkx as nx
+        >>> found = cluster(nx.karate_club_graph(), null_graphs=20, seed=1)
+        >>> len(found.communities), round(found.modularity, 4), found.significant
+        (4, 0.4198, True)
     """
     contacts = adjacency(graph, weight, directed=False)
     null_graphs, seed = whole_number(null_graphs, "null_graphs", least=0), choose_seed(seed)

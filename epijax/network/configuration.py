@@ -36,9 +36,10 @@ def simulate_configuration(
     `S_by_degree`, the susceptibles by degree, and `I_by_degree` and `R_by_degree`, the infectious
     and the removed by their number of edges to susceptibles; each is (run, time, degree).
 
-    >>> runs = simulate_configuration([1, 1], [0, 1000], beta=1, gamma=0, runs=2)
-    >>> runs["I"].values.tolist()
-    [[1, 2], [1, 2]]
+    Examples:
+        >>> runs = simulate_configuration([1, 1], [0, 1000], beta=1, gamma=0, runs=2)
+        >>> runs["I"].values.tolist()
+        [[1, 2], [1, 2]]
     """
     degrees = degree_sequence(degrees)
     values = {"beta": by_run(beta, "beta", most=1e200), "gamma": by_run(gamma, "gamma", most=1e200)}

@@ -50,8 +50,9 @@ def even_total(degrees: np.ndarray, generator: np.random.Generator) -> np.ndarra
 def degree_law(graph: Any) -> np.ndarray:
     """The share of nodes with each degree, from a graph or a degree sequence.
 
-    >>> degree_law([1, 1, 2, 4]).tolist()
-    [0.0, 0.5, 0.25, 0.0, 0.25]
+    Examples:
+        >>> degree_law([1, 1, 2, 4]).tolist()
+        [0.0, 0.5, 0.25, 0.0, 0.25]
     """
     counts = degree_histogram(degree_sequence(graph))
     return counts / counts.sum()

@@ -22,10 +22,11 @@ def describe(graph: Any, *, most_cliques: int = 1_000_000) -> dict[str, Any]:
     and `largest_clique` are None; 0 skips it. `transitivity` is the share of two-edge paths that
     close, and `excess_degree` is E[D(D − 1)] / E[D].
 
-    >>> import networkx as nx
-    >>> counts = describe(nx.karate_club_graph())
-    >>> counts["edges"], counts["triangles"], counts["articulation_points"]
-    (78, 45, 1)
+    Examples:
+        >>> import networkx as nx
+        >>> counts = describe(nx.karate_club_graph())
+        >>> counts["edges"], counts["triangles"], counts["articulation_points"]
+        (78, 45, 1)
     """
     most_cliques = whole_number(most_cliques, "most_cliques", least=0)
     matrix = adjacency(graph, directed=False).matrix
@@ -72,9 +73,10 @@ def _cliques(graph: nx.Graph, most: int) -> dict[str, int | None]:
 def degrees_by_group(graph: Any, attribute: str) -> pd.DataFrame:
     """The number of nodes and the statistics of their degrees, for each value of an attribute.
 
-    >>> import networkx as nx
-    >>> degrees_by_group(nx.karate_club_graph(), "club")["max"].to_dict()
-    {'Mr. Hi': 16, 'Officer': 17}
+    Examples:
+        >>> import networkx as nx
+        >>> degrees_by_group(nx.karate_club_graph(), "club")["max"].to_dict()
+        {'Mr. Hi': 16, 'Officer': 17}
     """
     degrees = pd.Series(np.diff(adjacency(graph, directed=False).matrix.indptr))
     groups = degrees.groupby(node_groups(graph, attribute), observed=True)

@@ -15,8 +15,9 @@ from epijax.network.degrees import degree_sequence, even_total
 def erdos_renyi(nodes: int, mean_degree: float, *, seed: int | None = None) -> nx.Graph:
     """Every pair is joined independently, so the degrees are close to Poisson.
 
-    >>> erdos_renyi(5, 4).number_of_edges()
-    10
+    Examples:
+        >>> erdos_renyi(5, 4).number_of_edges()
+        10
     """
     nodes = whole_number(nodes, "nodes")
     chance = number(mean_degree, "mean_degree", most=nodes - 1) / max(nodes - 1, 1)
@@ -26,8 +27,9 @@ def erdos_renyi(nodes: int, mean_degree: float, *, seed: int | None = None) -> n
 def barabasi_albert(nodes: int, edges_each: int, *, seed: int | None = None) -> nx.Graph:
     """Each new node joins `edges_each` older ones, chosen in proportion to their degrees.
 
-    >>> barabasi_albert(100, 2, seed=1).number_of_edges()
-    196
+    Examples:
+        >>> barabasi_albert(100, 2, seed=1).number_of_edges()
+        196
     """
     edges_each = whole_number(edges_each, "edges_each")
     nodes = whole_number(nodes, "nodes", least=edges_each + 1)
@@ -40,8 +42,9 @@ def configuration_model(degrees: Any, *, seed: int | None = None) -> nx.Graph:
     Loops and repeated edges are erased, as is usual, which lowers a few degrees; their number is
     in `graph.graph["erased_edges"]`. An odd total is mended, with a warning.
 
-    >>> sorted(degree for _, degree in configuration_model([1, 1, 1, 1]).degree)
-    [1, 1, 1, 1]
+    Examples:
+        >>> sorted(degree for _, degree in configuration_model([1, 1, 1, 1]).degree)
+        [1, 1, 1, 1]
     """
     seed = choose_seed(seed)
     degrees = even_total(degree_sequence(degrees), np.random.default_rng(seed))
@@ -58,8 +61,9 @@ def households(
 
     A node has its `household`. An edge has a `weight`: `household_weight` at home, 1 outside.
 
-    >>> households([3, 2], 0).number_of_edges()
-    4
+    Examples:
+        >>> households([3, 2], 0).number_of_edges()
+        4
     """
     sizes = _sizes(sizes)
     household_weight = number(household_weight, "household_weight")
@@ -77,8 +81,9 @@ def stochastic_blocks(sizes: Any, probabilities: Any, *, seed: int | None = None
 
     A node has its `block`.
 
-    >>> stochastic_blocks([3, 2], [[0, 1], [1, 0]]).number_of_edges()
-    6
+    Examples:
+        >>> stochastic_blocks([3, 2], [[0, 1], [1, 0]]).number_of_edges()
+        6
     """
     sizes, chances = _sizes(sizes), numbers(probabilities, "probabilities", most=1)
     if chances.shape != (len(sizes),) * 2 or not np.allclose(chances, chances.T, atol=0):

@@ -38,9 +38,10 @@ def solve(
     "volz", "miller", "ball_neal" and "measure" are exact, and agree; "pair" is exact for Poisson
     degrees only. For derivatives, see `limit`.
 
-    >>> path = solve([0, 0, 0, 1], [0, 50], beta=3, gamma=1, rho=0.01, population=1000)
-    >>> path["R"].values.round().tolist()
-    [0.0, 964.0]
+    Examples:
+        >>> path = solve([0, 0, 0, 1], [0, 50], beta=3, gamma=1, rho=0.01, population=1000)
+        >>> path["R"].values.round().tolist()
+        [0.0, 964.0]
     """
     _check_method(method)
     if any(isinstance(value, jax.core.Tracer) for value in (pmf, times, beta, gamma, rho)):
@@ -75,9 +76,11 @@ def limit(
     It returns the shares `S`, `I` and `R`, each (time,), and a `status` that is 0 if the solver
     finished. Time starts at 0, and the arguments are not checked.
 
-    >>> removed = lambda beta: limit([0, 0, 0, 1], [5.0], beta, 1, 0.01, method="miller")["R"][0]
-    >>> bool(jax.grad(removed)(3.0) > 0)
-    True
+    Examples:
+        >>> pmf = [0, 0, 0, 1]
+        >>> removed = lambda beta: limit(pmf, [5.0], beta, 1, 0.01, method="miller")["R"][0]
+        >>> bool(jax.grad(removed)(3.0) > 0)
+        True
     """
     _check_method(method)
     return _differentiable(method, *(jnp.asarray(x, float) for x in (pmf, times, beta, gamma, rho)))

@@ -31,9 +31,10 @@ def sis_mean_field(
     or a mapping or Series by node, in which those left out have 0. The result has `probability`
     (time, node) and the expected counts `S` and `I` (time), for the steps 0 to `steps`.
 
-    >>> import networkx as nx
-    >>> sis_mean_field(nx.path_graph(2), 1, 0.5, 0.25, {0: 1}).probability.values.tolist()
-    [[1.0, 0.0], [0.75, 0.5]]
+    Examples:
+        >>> import networkx as nx
+        >>> sis_mean_field(nx.path_graph(2), 1, 0.5, 0.25, {0: 1}).probability.values.tolist()
+        [[1.0, 0.0], [0.75, 0.5]]
     """
     contacts = adjacency(graph, weight)
     steps = whole_number(steps, "steps", least=0)
@@ -70,9 +71,10 @@ def sis_threshold(graph: Any, *, weight: str | None = None) -> float:
 
     In `sis_mean_field`, infection dies out when `infection / recovery` is below this.
 
-    >>> import networkx as nx
-    >>> round(sis_threshold(nx.complete_graph(5)), 6)
-    0.25
+    Examples:
+        >>> import networkx as nx
+        >>> round(sis_threshold(nx.complete_graph(5)), 6)
+        0.25
     """
     edges = adjacency(graph, weight).matrix.tocoo()
     # Edges on no cycle change no eigenvalue, and would make the iteration unreliable.

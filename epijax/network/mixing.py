@@ -18,9 +18,10 @@ def mixing_matrix(graph: Any, attribute: str, *, weight: str | None = None) -> p
 
     The shares sum to 1. An undirected edge counts half in each direction.
 
-    >>> import networkx as nx
-    >>> mixing_matrix(nx.karate_club_graph(), "club").round(2).to_numpy().tolist()
-    [[0.45, 0.07], [0.07, 0.41]]
+    Examples:
+        >>> import networkx as nx
+        >>> mixing_matrix(nx.karate_club_graph(), "club").round(2).to_numpy().tolist()
+        [[0.45, 0.07], [0.07, 0.41]]
     """
     edges = adjacency(graph, weight).matrix.tocoo()
     groups = node_groups(graph, attribute)
@@ -42,8 +43,9 @@ def assortativity(counts: Any) -> float:
     It is 1 when every edge stays in its group, and 0 when groups mix at random. ΣM² sums the
     entries of the matrix product.
 
-    >>> assortativity([[3, 1], [1, 3]])
-    0.5
+    Examples:
+        >>> assortativity([[3, 1], [1, 3]])
+        0.5
     """
     if isinstance(counts, pd.DataFrame) and set(counts.index) == set(counts.columns):
         counts = counts[list(counts.index)]
@@ -68,10 +70,11 @@ def degree_independence(graph: Any, *, classes: int = 10) -> dict[str, Any]:
     `statistic`, `degrees_of_freedom`, `p_value`, `classes` (the least degree of each) and
     `correlation`, Pearson's for the degrees themselves.
 
-    >>> import networkx as nx
-    >>> test = degree_independence(nx.karate_club_graph())
-    >>> test["p_value"] < 0.01, round(test["correlation"], 3)
-    (True, -0.476)
+    Examples:
+        >>> import networkx as nx
+        >>> test = degree_independence(nx.karate_club_graph())
+        >>> test["p_value"] < 0.01, round(test["correlation"], 3)
+        (True, -0.476)
     """
     classes = whole_number(classes, "classes", least=2)
     matrix = adjacency(graph, directed=False).matrix

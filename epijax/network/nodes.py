@@ -13,10 +13,11 @@ from epijax.errors import EpijaxError, brief
 def risk(runs: xr.Dataset) -> pd.Series:
     """For each node, the share of runs in which it has been infected by the last time.
 
-    >>> import epijax as ej
-    >>> runs = ej.network.simulate(nx.empty_graph(2), [1], 1, 1, infected=[1], nodes=True)
-    >>> risk(runs).to_dict()
-    {0: 0.0, 1: 1.0}
+    Examples:
+        >>> import epijax as ej
+        >>> runs = ej.network.simulate(nx.empty_graph(2), [1], 1, 1, infected=[1], nodes=True)
+        >>> risk(runs).to_dict()
+        {0: 0.0, 1: 1.0}
     """
     infected = _with_nodes(runs)["infection_time"].notnull().mean("run")
     return pd.Series(infected.values, runs.indexes["node"], name="risk")
@@ -27,10 +28,11 @@ def transmission_tree(runs: xr.Dataset, *, run: int | None = None) -> nx.DiGraph
 
     A node has its `infection_time` and `removal_time`, and an edge its `time`.
 
-    >>> import epijax as ej
-    >>> runs = ej.network.simulate(nx.path_graph("abc"), [1e3], 1, 0, infected="a", nodes=True)
-    >>> list(transmission_tree(runs).edges)
-    [('a', 'b'), ('b', 'c')]
+    Examples:
+        >>> import epijax as ej
+        >>> runs = ej.network.simulate(nx.path_graph("abc"), [1e3], 1, 0, infected="a", nodes=True)
+        >>> list(transmission_tree(runs).edges)
+        [('a', 'b'), ('b', 'c')]
     """
     one = one_run(runs, run)
     labels, infectors = one.indexes["node"].tolist(), one["infector"].values

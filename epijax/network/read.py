@@ -29,12 +29,13 @@ def read_graph(
     perhaps the weight from its header, or says what each column is, as in
     `["time", "source", "target"]`.
 
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     file = pathlib.Path(folder, "contacts.csv")
-    ...     _ = file.write_text("source,target,weight\\nAda,Ben,2\\nBen,Cy,0.5\\n")
-    ...     list(read_graph(file).edges(data="weight"))
-    [('Ada', 'Ben', 2.0), ('Ben', 'Cy', 0.5)]
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     file = pathlib.Path(folder, "contacts.csv")
+        ...     _ = file.write_text("source,target,weight\\nAda,Ben,2\\nBen,Cy,0.5\\n")
+        ...     list(read_graph(file).edges(data="weight"))
+        [('Ada', 'Ben', 2.0), ('Ben', 'Cy', 0.5)]
     """
     if directed not in (None, True, False):
         raise EpijaxError(f"directed must be True, False or None, but got {brief(directed)}.")

@@ -76,10 +76,11 @@ def simulate(
 
     A rate, `first_cases`, `rho` or a law's parameter may be a vector with one value a run.
 
-    >>> import networkx as nx
-    >>> runs = simulate(nx.path_graph(5), [0, 1000], beta=1, process="SI", infected=[0], runs=2)
-    >>> runs["I"].values.tolist()
-    [[1, 5], [1, 5]]
+    Examples:
+        >>> import networkx as nx
+        >>> runs = simulate(nx.path_graph(5), [0, 1000], beta=1, process="SI", infected=[0], runs=2)
+        >>> runs["I"].values.tolist()
+        [[1, 5], [1, 5]]
     """
     if not isinstance(process, str) or process not in PROCESSES:
         raise unknown("process", process, PROCESSES)

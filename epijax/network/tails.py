@@ -43,10 +43,11 @@ def power_law(degrees: Any, *, minimum: int | None = None) -> PowerLaw:
     `degrees` is one count a node, or a graph. Without `minimum`, the one with the least
     Kolmogorov-Smirnov distance is chosen. A fit does not show that the tail is a power law.
 
-    >>> import numpy as np
-    >>> fit = power_law(np.random.default_rng(1).zipf(2.5, 5000), minimum=1)
-    >>> round(fit.alpha, 1)
-    2.5
+    Examples:
+        >>> import numpy as np
+        >>> fit = power_law(np.random.default_rng(1).zipf(2.5, 5000), minimum=1)
+        >>> round(fit.alpha, 1)
+        2.5
     """
     degrees = degree_sequence(degrees)
     values, counts = np.unique(degrees[degrees > 0], return_counts=True)

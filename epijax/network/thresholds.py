@@ -20,8 +20,9 @@ def excess_degree(pmf: Any) -> float:
 
     A configuration graph has a giant component when this exceeds 1.
 
-    >>> excess_degree([0, 0, 0, 1])
-    2.0
+    Examples:
+        >>> excess_degree([0, 0, 0, 1])
+        2.0
     """
     onward = _onward(checked_law(pmf))
     return float(onward @ np.arange(len(onward)))
@@ -30,8 +31,9 @@ def excess_degree(pmf: Any) -> float:
 def giant_component(pmf: Any) -> float:
     """The share of nodes in the giant component; 0 unless `excess_degree(pmf)` exceeds 1.
 
-    >>> round(giant_component([0, 0.5, 0, 0.5]), 4)
-    0.8148
+    Examples:
+        >>> round(giant_component([0, 0.5, 0, 0.5]), 4)
+        0.8148
     """
     return final_size(pmf, 1, 0)
 
@@ -39,8 +41,9 @@ def giant_component(pmf: Any) -> float:
 def reproduction_number(pmf: Any, beta: float, gamma: float) -> float:
     """R0 = β / (β + γ) · E[D(D − 1)] / E[D], where `pmf[k]` is the share of degree k.
 
-    >>> reproduction_number([0, 0, 0, 1], beta=3, gamma=1)
-    1.5
+    Examples:
+        >>> reproduction_number([0, 0, 0, 1], beta=3, gamma=1)
+        1.5
     """
     return _transmissibility(beta, gamma) * excess_degree(pmf)
 
@@ -50,8 +53,9 @@ def final_size(pmf: Any, beta: float, gamma: float, *, rho: float = 0) -> float:
 
     With `rho=0` it is the size of a major outbreak, given that there is one.
 
-    >>> round(final_size([0, 0, 0, 1], beta=3, gamma=1), 4)
-    0.963
+    Examples:
+        >>> round(final_size([0, 0, 0, 1], beta=3, gamma=1), 4)
+        0.963
     """
     law, rho = checked_law(pmf), number(rho, "rho", most=1)
     chance, onward = _transmissibility(beta, gamma), _onward(law)
@@ -66,8 +70,9 @@ def outbreak_probability(pmf: Any, beta: float, gamma: float) -> float:
 
     A case's edges share its infectious period, so this is below the final size.
 
-    >>> round(outbreak_probability([0, 0, 0, 1], beta=3, gamma=1), 4)
-    0.8556
+    Examples:
+        >>> round(outbreak_probability([0, 0, 0, 1], beta=3, gamma=1), 4)
+        0.8556
     """
     law = checked_law(pmf)
     if reproduction_number(law, beta, gamma) <= 1:
@@ -92,8 +97,9 @@ def susceptible_degree_law(pmf: Any, share: float) -> np.ndarray:
 
     It is p_k u^k / (1 − share), where Ψ(u) = 1 − share: those with many edges go first.
 
-    >>> susceptible_degree_law([0, 0.5, 0.5], 0.625).round(3).tolist()
-    [0.0, 0.667, 0.333]
+    Examples:
+        >>> susceptible_degree_law([0, 0.5, 0.5], 0.625).round(3).tolist()
+        [0.0, 0.667, 0.333]
     """
     law, share = checked_law(pmf), number(share, "share", most=1)
     if share == 1 or share > 1 - law[0]:

@@ -19,10 +19,11 @@ MOST_LABELS = 20
 def degree_tail(fit: PowerLaw, *, axes: Axes | None = None) -> Axes:
     """The share of nodes with at least each degree, on logarithmic axes, and the fitted tail.
 
-    >>> import epijax as ej
-    >>> fit = ej.network.power_law(ej.network.barabasi_albert(500, 2, seed=1))
-    >>> degree_tail(fit).get_xlabel()
-    'degree k'
+    Examples:
+        >>> import epijax as ej
+        >>> fit = ej.network.power_law(ej.network.barabasi_albert(500, 2, seed=1))
+        >>> degree_tail(fit).get_xlabel()
+        'degree k'
     """
     if not isinstance(fit, PowerLaw):
         raise EpijaxError(f"expected the result of ej.network.power_law, but got {brief(fit)}.")
@@ -52,10 +53,11 @@ def cluster_map(
     two clusters. With `attribute`, colour is the share of members that have `value`, by default
     the commonest.
 
-    >>> import epijax as ej
-    >>> found = ej.network.cluster(nx.karate_club_graph(), null_graphs=0, seed=1)
-    >>> cluster_map(found, attribute="club", value="Officer").get_title()
-    '4 clusters, modularity 0.420'
+    Examples:
+        >>> import epijax as ej
+        >>> found = ej.network.cluster(nx.karate_club_graph(), null_graphs=0, seed=1)
+        >>> cluster_map(found, attribute="club", value="Officer").get_title()
+        '4 clusters, modularity 0.420'
     """
     if not isinstance(clustering, Clustering):
         raise EpijaxError(

@@ -38,11 +38,12 @@ def spread(
     `path` saves it as .gif, or as .mp4 where ffmpeg is installed.
     `positions` maps nodes to points, as networkx's layouts do.
 
-    >>> import epijax as ej
-    >>> graph = nx.path_graph(5)
-    >>> runs = ej.network.simulate(graph, range(3), 2, 1, nodes=True, seed=1)
-    >>> "<script" in spread(graph, runs).to_jshtml()
-    True
+    Examples:
+        >>> import epijax as ej
+        >>> graph = nx.path_graph(5)
+        >>> runs = ej.network.simulate(graph, range(3), 2, 1, nodes=True, seed=1)
+        >>> "<script" in spread(graph, runs).to_jshtml()
+        True
     """
     fps = positive_number(fps, "fps")
     writer = None if path is None else movie_writer(as_path(path), fps)

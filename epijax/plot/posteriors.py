@@ -40,10 +40,11 @@ def pairs(
 ) -> Figure:
     """Each parameter's posterior, and each pair's. Divergent draws and the `truth` are marked.
 
-    >>> draws = np.random.default_rng(1).normal(size=(2, 1, 500))
-    >>> posterior = xr.Dataset({"beta": (DRAWS, draws[0]), "gamma": (DRAWS, draws[1])})
-    >>> len(pairs(xr.DataTree.from_dict({"posterior": posterior})).axes)
-    3
+    Examples:
+        >>> draws = np.random.default_rng(1).normal(size=(2, 1, 500))
+        >>> posterior = xr.Dataset({"beta": (DRAWS, draws[0]), "gamma": (DRAWS, draws[1])})
+        >>> len(pairs(xr.DataTree.from_dict({"posterior": posterior})).axes)
+        3
     """
     draws = {
         n: x.ravel()
@@ -126,10 +127,12 @@ def predictive_bands(
 
     `runs` come from `posterior_predictive`; by default they are the result's group of that name.
 
-    >>> cases = np.random.default_rng(1).poisson([5, 20, 10], (1, 500, 3))
-    >>> runs = xr.Dataset({"cases": ((*DRAWS, "time"), cases)}, {"time": [1, 2, 3]})
-    >>> predictive_bands(xr.DataTree.from_dict({"posterior_predictive": runs})).axes[0].get_ylabel()
-    'cases'
+    Examples:
+        >>> cases = np.random.default_rng(1).poisson([5, 20, 10], (1, 500, 3))
+        >>> runs = xr.Dataset({"cases": ((*DRAWS, "time"), cases)}, {"time": [1, 2, 3]})
+        >>> result = xr.DataTree.from_dict({"posterior_predictive": runs})
+        >>> predictive_bands(result).axes[0].get_ylabel()
+        'cases'
     """
     if runs is None and isinstance(result, xr.DataTree) and "posterior_predictive" not in result:
         raise EpijaxError("the result has no predictive runs. Sample with predictive=True.")
@@ -153,11 +156,12 @@ def predictive_bands(
 def filtered_states(result: xr.Dataset, *, names: Names = None) -> Figure:
     """The compartments that `particle_filter` found, and its effective sample size.
 
-    >>> import epijax as ej
-    >>> data = {"time": [1, 2, 3, 4], "in_bed": [3, 8, 26, 76]}
-    >>> filtered = ej.particle_filter(ej.load_model("boarding_school"), data, seed=1)
-    >>> len(filtered_states(filtered, names="I").axes)
-    2
+    Examples:
+        >>> import epijax as ej
+        >>> data = {"time": [1, 2, 3, 4], "in_bed": [3, 8, 26, 76]}
+        >>> filtered = ej.particle_filter(ej.load_model("boarding_school"), data, seed=1)
+        >>> len(filtered_states(filtered, names="I").axes)
+        2
     """
     if "effective_sample_size" not in getattr(result, "data_vars", ()) or "run" in result.dims:
         raise EpijaxError(f"expected one run of ej.particle_filter, but got {brief(result)}.")
@@ -177,11 +181,12 @@ def filtered_states(result: xr.Dataset, *, names: Names = None) -> Figure:
 def search_traces(fit: Any) -> Figure:
     """The path of each search of a fit by the method `particle`.
 
-    >>> from types import SimpleNamespace
-    >>> paths = ("start", "iteration"), np.ones((2, 5))
-    >>> traces = xr.Dataset({"beta": paths, "perturbed_log_likelihood": paths})
-    >>> len(search_traces(SimpleNamespace(traces=traces)).axes)
-    2
+    Examples:
+        >>> from types import SimpleNamespace
+        >>> paths = ("start", "iteration"), np.ones((2, 5))
+        >>> traces = xr.Dataset({"beta": paths, "perturbed_log_likelihood": paths})
+        >>> len(search_traces(SimpleNamespace(traces=traces)).axes)
+        2
     """
     if not hasattr(fit, "traces"):
         raise EpijaxError(f"expected a fit by method='particle', but got {brief(fit)}.")

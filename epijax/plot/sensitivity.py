@@ -16,10 +16,11 @@ Estimates = dict[str, list[np.ndarray]]  # by input: the index, and its interval
 def sobol_indices(result: xr.Dataset) -> Figure:
     """The indices with their intervals: bars for a scalar output, and curves for one over time.
 
-    >>> import epijax as ej
-    >>> inputs = {"a": "uniform(0, 1)", "b": "uniform(0, 1)"}
-    >>> sobol_indices(ej.sobol(lambda x: x["a"] * x["b"], inputs, 256)).axes[1].get_xlabel()
-    'total index'
+    Examples:
+        >>> import epijax as ej
+        >>> inputs = {"a": "uniform(0, 1)", "b": "uniform(0, 1)"}
+        >>> sobol_indices(ej.sobol(lambda x: x["a"] * x["b"], inputs, 256)).axes[1].get_xlabel()
+        'total index'
     """
     if "first_low" not in getattr(result, "data_vars", ()):
         raise EpijaxError(f"expected a result of ej.sobol, but got {brief(result)}.")

@@ -12,11 +12,12 @@ from epijax.surveillance.serfling import as_result, epidemic_table
 def serfling(result: Any, *, axes: Axes | None = None) -> Axes:
     """Draw the result of `epijax.serfling`: incidence, baseline, threshold and excess cases.
 
-    >>> import epijax as ej, pandas as pd
-    >>> cases = pd.Series(np.tile([48.0, 52.0], 78), name="cases")
-    >>> cases[60:64] += 100
-    >>> serfling(ej.serfling(cases)).get_ylabel()
-    'cases'
+    Examples:
+        >>> import epijax as ej, pandas as pd
+        >>> cases = pd.Series(np.tile([48.0, 52.0], 78), name="cases")
+        >>> cases[60:64] += 100
+        >>> serfling(ej.serfling(cases)).get_ylabel()
+        'cases'
     """
     result = as_result(result)
     axes = panels(size=(11, 4.5))[1][0] if axes is None else axes

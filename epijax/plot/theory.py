@@ -17,9 +17,10 @@ def final_size_law(laws: Any, *, simulated: Any = None, axes: Axes | None = None
     `laws` is a result of `PhaseType.susceptibles_left`, or a dict of them by label. `simulated`
     holds the susceptibles left in runs of the first, and is drawn as a histogram.
 
-    >>> from epijax.theory import PhaseType
-    >>> final_size_law(PhaseType.erlang(2, 4, 0.5).susceptibles_left(12, 1)).get_ylabel()
-    'probability'
+    Examples:
+        >>> from epijax.theory import PhaseType
+        >>> final_size_law(PhaseType.erlang(2, 4, 0.5).susceptibles_left(12, 1)).get_ylabel()
+        'probability'
     """
     named = laws if isinstance(laws, Mapping) else {"exact": laws}
     totals = {str(label): _by_total(law) for label, law in named.items()}

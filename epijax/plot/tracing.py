@@ -18,9 +18,10 @@ def detection_rates(
 
     With a table of `events`, the rates seen in it are drawn too; for several runs, their mean.
 
-    >>> traced = Model({"transmission": 1, "screening": 0.1, "tracing": 2}, {"S": 9, "I": 1})
-    >>> detection_rates(traced, 10).get_xlabel()
-    'time'
+    Examples:
+        >>> traced = Model({"transmission": 1, "screening": 0.1, "tracing": 2}, {"S": 9, "I": 1})
+        >>> detection_rates(traced, 10).get_xlabel()
+        'time'
     """
     if not isinstance(model, Model):
         raise EpijaxError(f"expected an ej.tracing.Model, but got {brief(model)}.")

@@ -35,10 +35,11 @@ def ensemble(
         data: A table or a file. A column is drawn on the variable of the same name.
         paths: How many runs to draw; or, beside a summary, a Dataset of them.
 
-    >>> import epijax as ej
-    >>> runs = ej.simulate(ej.load_model("sir"), [0, 50], runs=100, seed=1)
-    >>> [panel.get_ylabel() for panel in ej.plot.ensemble(runs).axes]
-    ['S', 'I', 'R']
+    Examples:
+        >>> import epijax as ej
+        >>> runs = ej.simulate(ej.load_model("sir"), [0, 50], runs=100, seed=1)
+        >>> [panel.get_ylabel() for panel in ej.plot.ensemble(runs).axes]
+        ['S', 'I', 'R']
     """
     if not isinstance(result, xr.Dataset) or "time" not in result.dims:
         raise EpijaxError(f"expected a result of simulate or solve, but got {brief(result)}.")

@@ -57,9 +57,10 @@ def sobol(
         resamples: How many the bootstrap takes.
         progress: As in `simulate`.
 
-    >>> inputs = {"a": "uniform(0, 1)", "b": "uniform(0, 1)"}
-    >>> sobol(lambda x: x["a"] + 2 * x["b"], inputs, 1024, seed=1)["first"].values.round(2)
-    array([0.2, 0.8])
+    Examples:
+        >>> inputs = {"a": "uniform(0, 1)", "b": "uniform(0, 1)"}
+        >>> sobol(lambda x: x["a"] + 2 * x["b"], inputs, 1024, seed=1)["first"].values.round(2)
+        array([0.2, 0.8])
     """
     if not isinstance(method, str) or method not in ("jansen", *_REGRESSIONS):
         raise unknown("method", method, ("jansen", *_REGRESSIONS))
@@ -114,9 +115,10 @@ def sobol_from_samples(
     `inputs` is a dict of `(samples,)` arrays, a DataFrame or a Dataset; `output` has the samples
     first. `method` is `"wavelet"` or `"nadaraya_watson"`. The rest is as in `sobol`.
 
-    >>> a, b = np.random.default_rng(1).random((2, 10_000))
-    >>> sobol_from_samples({"a": a, "b": b}, a + 2 * b)["first"].values.round(1)
-    array([0.2, 0.8])
+    Examples:
+        >>> a, b = np.random.default_rng(1).random((2, 10_000))
+        >>> sobol_from_samples({"a": a, "b": b}, a + 2 * b)["first"].values.round(1)
+        array([0.2, 0.8])
     """
     if not isinstance(method, str) or method not in _REGRESSIONS:
         if isinstance(method, str) and method == "jansen":

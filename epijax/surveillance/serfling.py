@@ -44,11 +44,12 @@ def serfling(
         period: The length of a year, where times are numbers other than weeks.
         until: The last time to fit on. Later weeks are judged against the extended baseline.
 
-    >>> weeks = pd.date_range("2018-01-01", periods=156, freq="7D")
-    >>> cases = pd.Series(np.tile([48.0, 52.0], 78), weeks)
-    >>> cases["2019-01-07":"2019-01-28"] += 100
-    >>> int(serfling(cases)["epidemic"].sum())
-    4
+    Examples:
+        >>> weeks = pd.date_range("2018-01-01", periods=156, freq="7D")
+        >>> cases = pd.Series(np.tile([48.0, 52.0], 78), weeks)
+        >>> cases["2019-01-07":"2019-01-28"] += 100
+        >>> int(serfling(cases)["epidemic"].sum())
+        4
     """
     _check("harmonics", harmonics, 0, 26, whole=True)
     _check("trend", trend, 0, 5, whole=True)
@@ -108,10 +109,11 @@ def epidemic_table(result: Any) -> pd.DataFrame:
     The columns are the times `start`, `end` and `peak`; `length`, in rows of the series;
     `peak_cases`; `cases`, the total; and `excess`, the total above the baseline.
 
-    >>> cases = pd.Series(np.tile([48.0, 52.0], 78))
-    >>> cases[60:64] += [50, 200, 100, 50]
-    >>> epidemic_table(serfling(cases))[["start", "end", "peak"]].to_numpy()
-    array([[60, 63, 61]])
+    Examples:
+        >>> cases = pd.Series(np.tile([48.0, 52.0], 78))
+        >>> cases[60:64] += [50, 200, 100, 50]
+        >>> epidemic_table(serfling(cases))[["start", "end", "peak"]].to_numpy()
+        array([[60, 63, 61]])
     """
     result = as_result(result)
     times, observed = result.index, result["observed"].to_numpy(float)

@@ -139,10 +139,11 @@ def reproduction_number(
             again; "equilibrium" is where that settles; a dict changes some of the start's counts.
         time: When rates that vary are read; by default at the model's start.
 
-    >>> import epijax as ej
-    >>> sir = ej.load_model("sir")
-    >>> round(reproduction_number(sir, parameters={"beta": 0.6, "gamma": 0.2}), 6)
-    3.0
+    Examples:
+        >>> import epijax as ej
+        >>> sir = ej.load_model("sir")
+        >>> round(reproduction_number(sir, parameters={"beta": 0.6, "gamma": 0.2}), 6)
+        3.0
     """
     return Branching(Flows(model, parameters, time), infected, at).reproduction_number()
 
@@ -159,9 +160,10 @@ def growth_rate(
 
     The arguments are those of `reproduction_number`, but the state is by default the start.
 
-    >>> import epijax as ej
-    >>> round(growth_rate(ej.load_model("sir"), parameters={"beta": 0.6, "gamma": 0.2}), 6)
-    0.4
+    Examples:
+        >>> import epijax as ej
+        >>> round(growth_rate(ej.load_model("sir"), parameters={"beta": 0.6, "gamma": 0.2}), 6)
+        0.4
     """
     return Branching(Flows(model, parameters, time), infected, at).growth_rate()
 
@@ -178,10 +180,11 @@ def extinction_probability(
 
     The arguments are those of `growth_rate`.
 
-    >>> import epijax as ej
-    >>> sir = ej.load_model("sir").replace(initial={"I": 2})
-    >>> round(extinction_probability(sir, parameters={"beta": 0.6, "gamma": 0.3}), 6)
-    0.25
+    Examples:
+        >>> import epijax as ej
+        >>> sir = ej.load_model("sir").replace(initial={"I": 2})
+        >>> round(extinction_probability(sir, parameters={"beta": 0.6, "gamma": 0.3}), 6)
+        0.25
     """
     process = Branching(Flows(model, parameters, time), infected, at)
     if not process.flows.initial[process.types].any():
@@ -196,9 +199,10 @@ def extinction_probability(
 def infected_compartments(model: Model) -> list[str]:
     """The compartments that are taken as infected when none are named.
 
-    >>> import epijax as ej
-    >>> infected_compartments(ej.load_model("seir"))
-    ['E', 'I']
+    Examples:
+        >>> import epijax as ej
+        >>> infected_compartments(ej.load_model("seir"))
+        ['E', 'I']
     """
     flows = Flows(model, None, None)
     return flows.names(infer_infected(flows))
@@ -214,9 +218,10 @@ def disease_free_state(
 ) -> dict[str, Any]:
     """The counts at which `reproduction_number` linearises the model, given the same arguments.
 
-    >>> import epijax as ej
-    >>> disease_free_state(ej.load_model("sir").replace(initial={"S": 95, "I": 5}))
-    {'S': 100.0, 'I': 0.0, 'R': 0.0}
+    Examples:
+        >>> import epijax as ej
+        >>> disease_free_state(ej.load_model("sir").replace(initial={"S": 95, "I": 5}))
+        {'S': 100.0, 'I': 0.0, 'R': 0.0}
     """
     flows = Flows(model, parameters, time)
     state = state_at(flows, infer_infected(flows) if infected is None else flows.mask(infected), at)

@@ -33,8 +33,9 @@ def final_size(r0: ArrayLike, *, s0: ArrayLike = 1, i0: ArrayLike = 0) -> Any:
     It is z + i0, where z is the largest root of z = s0 (1 − exp(−r0 (z + i0))). It does not
     depend on the law of the latent or infectious period. Arrays broadcast.
 
-    >>> round(final_size(2), 4), final_size(0.9)
-    (0.7968, 0.0)
+    Examples:
+        >>> round(final_size(2), 4), final_size(0.9)
+        (0.7968, 0.0)
     """
     r, s, i = _start(r0, s0, i0)
     spreads = (i > 0) | (r * s > 1)
@@ -56,8 +57,9 @@ def peak_prevalence(r0: ArrayLike, *, s0: ArrayLike = 1, i0: ArrayLike = 0) -> A
 
     It is i0 + s0 − (1 + log(r0 s0)) / r0 where r0 s0 > 1, and otherwise i0.
 
-    >>> round(peak_prevalence(2), 4)
-    0.1534
+    Examples:
+        >>> round(peak_prevalence(2), 4)
+        0.1534
     """
     r, s, i = _start(r0, s0, i0)
     excess = np.maximum(r * s - 1, 0)
@@ -69,8 +71,9 @@ def critical_vaccination(r0: ArrayLike, *, efficacy: float = 1) -> Any:
 
     A result above 1 means that this vaccine cannot do it alone.
 
-    >>> critical_vaccination(4)
-    0.75
+    Examples:
+        >>> critical_vaccination(4)
+        0.75
     """
     protection = real("efficacy", efficacy, 0, 1)
     if np.any(protection == 0):

@@ -19,8 +19,9 @@ def offspring_law(r0: float, *, dispersion: float = 1) -> Any:
     period: 1 gives the Markov SIR's geometric law, `math.inf` a fixed period and Poisson's law,
     and a value below 1 superspreading.
 
-    >>> offspring_law(3).pmf([0, 1]).round(4).tolist()
-    [0.25, 0.1875]
+    Examples:
+        >>> offspring_law(3).pmf([0, 1]).round(4).tolist()
+        [0.25, 0.1875]
     """
     mean = float(single("r0", real("r0", r0)))
     if np.isscalar(dispersion) and dispersion == np.inf:
@@ -53,8 +54,9 @@ def minor_outbreak_probability(offspring: Any, *, first_cases: int = 1) -> float
 
     `offspring` is a frozen SciPy law, or the probabilities of 0, 1, 2, ... new cases.
 
-    >>> round(minor_outbreak_probability(offspring_law(2), first_cases=3), 6)
-    0.125
+    Examples:
+        >>> round(minor_outbreak_probability(offspring_law(2), first_cases=3), 6)
+        0.125
     """
     law = _probabilities(offspring)
     m = int(single("first_cases", whole("first_cases", first_cases)))
@@ -98,8 +100,9 @@ def minor_outbreak_size(offspring: Any, sizes: ArrayLike, *, first_cases: int = 
     With m first cases, P(K = k) = (m / k) P(Y₁ + … + Y_k = k − m). Over all sizes these sum to
     the probability of dying out. Poisson offspring give Borel's law.
 
-    >>> minor_outbreak_size(offspring_law(1), [1, 2, 3]).round(4).tolist()
-    [0.5, 0.125, 0.0625]
+    Examples:
+        >>> minor_outbreak_size(offspring_law(1), [1, 2, 3]).round(4).tolist()
+        [0.5, 0.125, 0.0625]
     """
     k = whole("sizes", sizes)
     m = int(single("first_cases", whole("first_cases", first_cases, 1)))
@@ -113,8 +116,9 @@ def branching_agreement(population: int, infections: ArrayLike) -> Any:
     They agree until someone is contacted twice, so this is Π (1 − j / population) over
     j = 1 .. infections. It falls to 1/√e at about √population infections.
 
-    >>> round(branching_agreement(10_000, 100), 3)
-    0.602
+    Examples:
+        >>> round(branching_agreement(10_000, 100), 3)
+        0.602
     """
     size = int(single("population", whole("population", population, 1)))
     k = whole("infections", infections)
@@ -126,8 +130,9 @@ def branching_agreement(population: int, infections: ArrayLike) -> Any:
 def branching_time(population: int, growth_rate: ArrayLike) -> Any:
     """About how long the branching process holds: log(population) / (2 growth_rate).
 
-    >>> round(branching_time(10_000, 0.25), 1)
-    18.4
+    Examples:
+        >>> round(branching_time(10_000, 0.25), 1)
+        18.4
     """
     size = single("population", whole("population", population, 1))
     return plain(np.log(size) / (2 * positive("growth_rate", growth_rate)))

@@ -96,9 +96,10 @@ class Period:
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed.
 
-        >>> from epijax.theory import PhaseType
-        >>> PhaseType.exponential(mean=2, infectivity=1).replace(infectivity=3).r0
-        6.0
+        Examples:
+            >>> from epijax.theory import PhaseType
+            >>> PhaseType.exponential(mean=2, infectivity=1).replace(infectivity=3).r0
+            6.0
         """
         known = [part.name for part in fields(self)]
         for name in changes:
@@ -116,9 +117,10 @@ class Period:
     def in_groups(self, susceptibility: ArrayLike) -> Self:
         """A copy for several groups of susceptibles, each with this factor on infectivity.
 
-        >>> from epijax.theory import PhaseType
-        >>> PhaseType.exponential(mean=2, infectivity=1).in_groups([1, 0.25]).r0.tolist()
-        [2.0, 0.5]
+        Examples:
+            >>> from epijax.theory import PhaseType
+            >>> PhaseType.exponential(mean=2, infectivity=1).in_groups([1, 0.25]).r0.tolist()
+            [2.0, 0.5]
         """
         factors = real("susceptibility", susceptibility)
         if factors.ndim != 1 or self.infectivity.ndim != 1:
@@ -132,9 +134,10 @@ class Period:
     def exponential(cls, mean: float, infectivity: float) -> Self:
         """The Markov SIR model.
 
-        >>> from epijax.theory import PhaseType
-        >>> PhaseType.exponential(mean=4, infectivity=0.5).r0
-        2.0
+        Examples:
+            >>> from epijax.theory import PhaseType
+            >>> PhaseType.exponential(mean=4, infectivity=0.5).r0
+            2.0
         """
         return cls.erlang(1, mean, infectivity)
 
@@ -142,9 +145,10 @@ class Period:
     def erlang(cls, stages: int, mean: float, infectivity: ArrayLike) -> Self:
         """A gamma period of whole shape. `infectivity` is one number, or one for each stage.
 
-        >>> from epijax.theory import PhaseType
-        >>> round(PhaseType.erlang(3, mean=6, infectivity=[0, 1, 0.5]).r0, 6)
-        3.0
+        Examples:
+            >>> from epijax.theory import PhaseType
+            >>> round(PhaseType.erlang(3, mean=6, infectivity=[0, 1, 0.5]).r0, 6)
+            3.0
         """
         count = int(_stages(stages, 1)[0])
         return cls.series(
@@ -155,9 +159,10 @@ class Period:
     def series(cls, means: ArrayLike, infectivity: ArrayLike, *, stages: ArrayLike = 1) -> Self:
         """Phases in a fixed order, each of one or more Erlang stages; a latent one infects at 0.
 
-        >>> from epijax.theory import PhaseType
-        >>> round(PhaseType.series([2, 3], [0, 0.6], stages=[2, 4]).r0, 6)
-        1.8
+        Examples:
+            >>> from epijax.theory import PhaseType
+            >>> round(PhaseType.series([2, 3], [0, 0.6], stages=[2, 4]).r0, 6)
+            1.8
         """
         lengths = _list("means", means)
         counts = _stages(stages, len(lengths))
@@ -169,9 +174,10 @@ class Period:
     def coxian(cls, rates: ArrayLike, onward: ArrayLike, infectivity: ArrayLike) -> Self:
         """Phases left at `rates`: for the next with probability `onward`, or else for good.
 
-        >>> from epijax.theory import PhaseType
-        >>> PhaseType.coxian([1, 0.25], [0.5], infectivity=1).mean_period
-        3.0
+        Examples:
+            >>> from epijax.theory import PhaseType
+            >>> PhaseType.coxian([1, 0.25], [0.5], infectivity=1).mean_period
+            3.0
         """
         leaving = _list("rates", rates)
         chances = each("onward", real("onward", onward, 0, 1), len(leaving) - 1, "moves")
@@ -181,9 +187,10 @@ class Period:
     def hyperexponential(cls, means: ArrayLike, shares: ArrayLike, infectivity: ArrayLike) -> Self:
         """Kinds of case in given shares, each with its own exponential period.
 
-        >>> from epijax.theory import PhaseType
-        >>> round(PhaseType.hyperexponential([1, 20], [0.9, 0.1], infectivity=1).mean_period, 6)
-        2.9
+        Examples:
+            >>> from epijax.theory import PhaseType
+            >>> round(PhaseType.hyperexponential([1, 20], [0.9, 0.1], infectivity=1).mean_period, 6)
+            2.9
         """
         return cls(*periods.in_series(1 / _list("means", means), 0.0), infectivity, shares)
 
@@ -193,11 +200,12 @@ class Period:
 
         The law is matched by at most so many stages, as in `semi_markov`.
 
-        >>> from epijax.theory import PhaseType
-        >>> from scipy import stats
-        >>> phases = PhaseType.from_law(stats.lognorm(0.5, scale=3), infectivity=0.5)
-        >>> round(phases.mean_period, 3), phases.period_errors[0] < 0.05
-        (3.399, True)
+        Examples:
+            >>> from epijax.theory import PhaseType
+            >>> from scipy import stats
+            >>> phases = PhaseType.from_law(stats.lognorm(0.5, scale=3), infectivity=0.5)
+            >>> round(phases.mean_period, 3), phases.period_errors[0] < 0.05
+            (3.399, True)
         """
         return cls.semi_markov([law], [[0]], [1], infectivity, [1], stages=stages)
 
@@ -220,12 +228,13 @@ class Period:
         by those in `exits` (phase, exit). Means, R0 and exit probabilities are exact. For each
         phase, `period_errors` holds the area between the true and matched distribution functions.
 
-        >>> from epijax.theory import PhaseType
-        >>> from scipy import stats
-        >>> laws = [stats.gamma(2), stats.gamma(3)]
-        >>> phases = PhaseType.semi_markov(laws, [[0, 0.5], [0, 0]], [0.5, 1], [0, 1], [1, 0])
-        >>> round(phases.r0, 6), len(phases.entry)
-        (1.5, 5)
+        Examples:
+            >>> from epijax.theory import PhaseType
+            >>> from scipy import stats
+            >>> laws = [stats.gamma(2), stats.gamma(3)]
+            >>> phases = PhaseType.semi_markov(laws, [[0, 0.5], [0, 0]], [0.5, 1], [0, 1], [1, 0])
+            >>> round(phases.r0, 6), len(phases.entry)
+            (1.5, 5)
         """
         moves, ends = real("routes", routes, 0, 1), real("exits", exits, 0, 1)
         count = len(laws) if np.iterable(laws) else 0

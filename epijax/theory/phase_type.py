@@ -31,11 +31,12 @@ class PhaseType(Period):
     In the methods, `m` is a count of first cases that start like new ones, or a count for each
     phase. The arrays may be traced by JAX, and the laws and means are differentiable in them.
 
-    >>> phases = PhaseType([[-0.4, 0.12], [0.5, -1]], [[0.28, 0], [0, 0.5]], [0.5, 1], [1, 0])
-    >>> round(phases.r0, 2), round(phases.mean_period, 2)
-    (1.82, 3.29)
-    >>> phases.mean_removed(36, 4).round(2).tolist()
-    [23.89, 5.12]
+    Examples:
+        >>> phases = PhaseType([[-0.4, 0.12], [0.5, -1]], [[0.28, 0], [0, 0.5]], [0.5, 1], [1, 0])
+        >>> round(phases.r0, 2), round(phases.mean_period, 2)
+        (1.82, 3.29)
+        >>> phases.mean_removed(36, 4).round(2).tolist()
+        [23.89, 5.12]
     """
 
     def _course(self, n: np.ndarray) -> phase_chain.Course:
@@ -63,8 +64,10 @@ class PhaseType(Period):
     def susceptibles_left(self, n: ArrayLike, m: ArrayLike) -> Any:
         """P(S_T = s) for s = 0..n, where S_T is the number who escape; an axis for each group.
 
-        >>> PhaseType.exponential(mean=1, infectivity=2).susceptibles_left(2, 1).round(3).tolist()
-        [0.5, 0.167, 0.333]
+        Examples:
+            >>> phases = PhaseType.exponential(mean=1, infectivity=2)
+            >>> phases.susceptibles_left(2, 1).round(3).tolist()
+            [0.5, 0.167, 0.333]
         """
         return self.transform(n, m)
 
@@ -73,8 +76,9 @@ class PhaseType(Period):
 
         A_T is the severity, the sum of all cases' periods, and R_r the number removed by exit r.
 
-        >>> PhaseType.exponential(mean=1, infectivity=2).transform(0, 1, theta=1).tolist()
-        [0.5]
+        Examples:
+            >>> PhaseType.exponential(mean=1, infectivity=2).transform(0, 1, theta=1).tolist()
+            [0.5]
         """
         weights = each("z", real("z", z, -np.inf), len(self.direct), "exits")
         return self._outbreak(n, m, single("theta", real("theta", theta)), weights)[..., 0]
@@ -84,8 +88,9 @@ class PhaseType(Period):
 
         With `joint`, the axes of `susceptibles_left` come first. The work grows as n³.
 
-        >>> PhaseType([[-1]], [[0.9, 0.1]], [2], [1]).removed(0, 2, "R2").round(2).tolist()
-        [0.81, 0.18, 0.01]
+        Examples:
+            >>> PhaseType([[-1]], [[0.9, 0.1]], [2], [1]).removed(0, 2, "R2").round(2).tolist()
+            [0.81, 0.18, 0.01]
         """
         ways = len(self.exit_names)
         if isinstance(exit, str):
@@ -107,24 +112,27 @@ class PhaseType(Period):
     def mean_removed(self, n: ArrayLike, m: ArrayLike) -> Any:
         """The mean number removed by each exit, first cases included; shape (exit,).
 
-        >>> PhaseType([[-1]], [[0.9, 0.1]], [2], [1]).mean_removed(0, 10).round(2).tolist()
-        [9.0, 1.0]
+        Examples:
+            >>> PhaseType([[-1]], [[0.9, 0.1]], [2], [1]).mean_removed(0, 10).round(2).tolist()
+            [9.0, 1.0]
         """
         return self._summed(n, m, self._accrued(self.exits), self.exit_probabilities)
 
     def mean_severity(self, n: ArrayLike, m: ArrayLike) -> Any:
         """The mean of the sum of all cases' periods, first cases included.
 
-        >>> round(PhaseType.exponential(mean=2, infectivity=1).mean_severity(0, 5), 6)
-        10.0
+        Examples:
+            >>> round(PhaseType.exponential(mean=2, infectivity=1).mean_severity(0, 5), 6)
+            10.0
         """
         return self._summed(n, m, self._accrued(np.ones(len(self.entry))), self.mean_period)
 
     def severity_variance(self, n: ArrayLike, m: ArrayLike) -> Any:
         """The variance of the sum of all cases' periods.
 
-        >>> round(PhaseType.exponential(mean=2, infectivity=1).severity_variance(0, 5), 6)
-        20.0
+        Examples:
+            >>> round(PhaseType.exponential(mean=2, infectivity=1).severity_variance(0, 5), 6)
+            20.0
         """
 
         def cumulants(theta: Any) -> Any:
@@ -141,8 +149,9 @@ class PhaseType(Period):
         `left` of the n are still susceptible (by default all), and h runs up to that, or to
         `most`. With groups there is an axis h for each.
 
-        >>> PhaseType.exponential(mean=1, infectivity=2).contamination(2).round(3).tolist()
-        [[0.333], [0.333], [0.333]]
+        Examples:
+            >>> PhaseType.exponential(mean=1, infectivity=2).contamination(2).round(3).tolist()
+            [[0.333], [0.333], [0.333]]
         """
         counts = phase_checks.checked_susceptibles(n, self.infectivity)
         facing = phase_checks.checked_susceptibles(n if left is None else left, self.infectivity)
@@ -158,8 +167,9 @@ class PhaseType(Period):
 
         Summed over exits, it is the offspring law of the early branching process.
 
-        >>> PhaseType.exponential(mean=1, infectivity=1).contamination_limit(2).tolist()
-        [[0.5], [0.25], [0.125]]
+        Examples:
+            >>> PhaseType.exponential(mean=1, infectivity=1).contamination_limit(2).tolist()
+            [[0.5], [0.25], [0.125]]
         """
         if self.infectivity.ndim > 1:
             raise EpijaxError(
@@ -189,9 +199,10 @@ class PhaseType(Period):
         number removed so far), any compartment, `t`, and further `parameters`. The exact laws of
         this class do not hold under feedback: simulate the model.
 
-        >>> phases = PhaseType.erlang(3, mean=4, infectivity=0.5)
-        >>> list(phases.to_model(100, 2, feedback="exp(-removed / 20)").compartments)
-        ['S', 'I1', 'I2', 'I3', 'R']
+        Examples:
+            >>> phases = PhaseType.erlang(3, mean=4, infectivity=0.5)
+            >>> list(phases.to_model(100, 2, feedback="exp(-removed / 20)").compartments)
+            ['S', 'I1', 'I2', 'I3', 'R']
         """
         from epijax.theory.phase_model import compartmental
 
@@ -205,9 +216,10 @@ class PhaseType(Period):
         Infectivity is divided by susceptibles^`exponent`, and each susceptible is also infected
         from outside with probability `community`.
 
-        >>> pair = {"susceptibles": 1, "first_cases": 1, "infected": 1}
-        >>> round(PhaseType.series([2, 1], [0, 1]).log_likelihood(pair), 4)
-        -0.6931
+        Examples:
+            >>> pair = {"susceptibles": 1, "first_cases": 1, "infected": 1}
+            >>> round(PhaseType.series([2, 1], [0, 1]).log_likelihood(pair), 4)
+            -0.6931
         """
         from epijax.theory.households import log_likelihood
 
@@ -226,9 +238,10 @@ class PhaseType(Period):
         The estimated `infectivity` is its mean over the period: the phases keep their proportions.
         The fit's `model` is the fitted `PhaseType`.
 
-        >>> pairs = {"susceptibles": 1, "first_cases": 1, "infected": [0, 1], "count": [60, 30]}
-        >>> round(PhaseType.series([2, 1], [0, 1]).fit(pairs).model.r0, 3)
-        0.5
+        Examples:
+            >>> pairs = {"susceptibles": 1, "first_cases": 1, "infected": [0, 1], "count": [60, 30]}
+            >>> round(PhaseType.series([2, 1], [0, 1]).fit(pairs).model.r0, 3)
+            0.5
         """
         from epijax.theory.household_fit import fit
 

@@ -34,9 +34,10 @@ class Model(Settings):
         weight: A detected person's use after a time a: ("exponential", c) for exp(−c a), or
             ("gamma", shape, rate) for that density.
 
-    >>> rates = {"transmission": 0.8, "screening": 0.1, "tracing": 0.3}
-    >>> Model(rates, {"S": 950, "I": 50}, scale=1000, weight=("gamma", 3, 0.5)).detection
-    'frequency'
+    Examples:
+        >>> rates = {"transmission": 0.8, "screening": 0.1, "tracing": 0.3}
+        >>> Model(rates, {"S": 950, "I": 50}, scale=1000, weight=("gamma", 3, 0.5)).detection
+        'frequency'
     """
 
     def simulate(
@@ -50,10 +51,11 @@ class Model(Settings):
     ) -> xr.Dataset:
         """Exact runs: `S`, `I` and `detected` by (run, time).
 
-        >>> rates = {"transmission": 0.8, "screening": 0.1, "tracing": 0.3}
-        >>> traced = Model(rates, {"S": 95, "I": 5}, scale=100, weight=("gamma", 3, 0.5))
-        >>> traced.simulate([0, 5, 10, 15, 20], runs=100, seed=1)["detected"].shape
-        (100, 5)
+        Examples:
+            >>> rates = {"transmission": 0.8, "screening": 0.1, "tracing": 0.3}
+            >>> traced = Model(rates, {"S": 95, "I": 5}, scale=100, weight=("gamma", 3, 0.5))
+            >>> traced.simulate([0, 5, 10, 15, 20], runs=100, seed=1)["detected"].shape
+            (100, 5)
         """
         times, runs, seed = _outputs(times), whole_number(runs, "runs"), blocks.choose_seed(seed)
         counts = counts_at(self, times, runs, seed, threads=threads, progress=progress)
@@ -74,10 +76,11 @@ class Model(Settings):
     ) -> pd.DataFrame:
         """Every event of the same runs: `run`, `time`, `transition`, and the counts after it.
 
-        >>> rates = {"transmission": 0, "screening": 1, "tracing": 0}
-        >>> traced = Model(rates, {"S": 9, "I": 2}, weight=("gamma", 3, 0.5))
-        >>> traced.simulate_events(100, seed=1)["transition"].tolist()
-        ['screening', 'screening']
+        Examples:
+            >>> rates = {"transmission": 0, "screening": 1, "tracing": 0}
+            >>> traced = Model(rates, {"S": 9, "I": 2}, weight=("gamma", 3, 0.5))
+            >>> traced.simulate_events(100, seed=1)["transition"].tolist()
+            ['screening', 'screening']
         """
         end, runs = positive_number(until, "until"), whole_number(runs, "runs")
         seed = blocks.choose_seed(seed)
@@ -92,9 +95,11 @@ class Model(Settings):
     def solve(self, times: Any) -> xr.Dataset:
         """The large-population limit: `S`, `I` and `detected` by time, in counts.
 
-        >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 0}, {"S": 9, "I": 100})
-        >>> traced.solve([0, 1])["I"].values.round(2).tolist()
-        [100.0, 36.79]
+        Examples:
+            >>> rates = {"transmission": 0, "screening": 1, "tracing": 0}
+            >>> traced = Model(rates, {"S": 9, "I": 100})
+            >>> traced.solve([0, 1])["I"].values.round(2).tolist()
+            [100.0, 36.79]
         """
         times = _outputs(times)
         return self._by_time(times, COMPARTMENTS, limit.Limit(self, times[-1]).states(times))
@@ -102,9 +107,11 @@ class Model(Settings):
     def detection_rates(self, times: Any) -> xr.Dataset:
         """In the limit: detections in a unit of time by `screening` and `tracing`, and `W`.
 
-        >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 0}, {"S": 9, "I": 100})
-        >>> traced.detection_rates([1])["screening"].values.round(2).tolist()
-        [36.79]
+        Examples:
+            >>> rates = {"transmission": 0, "screening": 1, "tracing": 0}
+            >>> traced = Model(rates, {"S": 9, "I": 100})
+            >>> traced.detection_rates([1])["screening"].values.round(2).tolist()
+            [36.79]
         """
         times = _outputs(times)
         path = limit.Limit(self, times[-1])
@@ -114,9 +121,11 @@ class Model(Settings):
     def age_density(self, times: Any, ages: Any) -> xr.DataArray:
         """In the limit: the detected by (time, age), per unit of the time since their detection.
 
-        >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 0}, {"S": 9, "I": 100})
-        >>> traced.age_density([3], [2, 4]).values.round(2).tolist()
-        [[36.79, 0.0]]
+        Examples:
+            >>> rates = {"transmission": 0, "screening": 1, "tracing": 0}
+            >>> traced = Model(rates, {"S": 9, "I": 100})
+            >>> traced.age_density([3], [2, 4]).values.round(2).tolist()
+            [[36.79, 0.0]]
         """
         times, ages = _outputs(times), _outputs(ages, "ages")
         blocks.check_memory(400.0 * len(times) * len(ages), "Ask for fewer times or ages.")
@@ -130,9 +139,11 @@ class Model(Settings):
 
         It holds `mean` (time, compartment) and `covariance` (time, compartment, other), in counts.
 
-        >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 0}, {"S": 9, "I": 100})
-        >>> traced.linear_noise([1])["covariance"].values[0, 1, 1].round(2).item()
-        23.25
+        Examples:
+            >>> rates = {"transmission": 0, "screening": 1, "tracing": 0}
+            >>> traced = Model(rates, {"S": 9, "I": 100})
+            >>> traced.linear_noise([1])["covariance"].values[0, 1, 1].round(2).item()
+            23.25
         """
         times, labels = _outputs(times), [*COMPARTMENTS, "W"]
         mean, covariance = limit.fluctuations(self, times)
@@ -155,10 +166,11 @@ class Model(Settings):
         `events` is a table or file with `time` and `transition`. Each estimate is its count of
         events over the integral of its rate's other factors, with standard error estimate/√count.
 
-        >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 0}, {"S": 9, "I": 2})
-        >>> events = {"time": [1, 3], "transition": ["screening", "screening"]}
-        >>> round(traced.fit(events, 5, estimate=["screening"]).parameters["screening"], 6)
-        0.5
+        Examples:
+            >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 0}, {"S": 9, "I": 2})
+            >>> events = {"time": [1, 3], "transition": ["screening", "screening"]}
+            >>> round(traced.fit(events, 5, estimate=["screening"]).parameters["screening"], 6)
+            0.5
         """
         from epijax.tracing.fitting import fit
 
@@ -167,9 +179,10 @@ class Model(Settings):
     def log_likelihood(self, events: Any, until: float | None = None) -> Any:
         """That of a complete record under this model; an array for several runs.
 
-        >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 0}, {"S": 9, "I": 1})
-        >>> traced.log_likelihood({"time": [3], "transition": ["screening"]}, 5)
-        -3.0
+        Examples:
+            >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 0}, {"S": 9, "I": 1})
+            >>> traced.log_likelihood({"time": [3], "transition": ["screening"]}, 5)
+            -3.0
         """
         from epijax.tracing.fitting import log_likelihood
 
@@ -189,10 +202,11 @@ class Model(Settings):
         `infection` and `weights` are by default the model's own. For several runs the figures are
         means, and `best_in` is the share of runs that each row wins.
 
-        >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 1}, {"S": 9, "I": 3})
-        >>> events = {"time": [1, 1.5], "transition": ["screening", "tracing"]}
-        >>> traced.compare(events, 5)["detection"].tolist()
-        ['mass_action', 'frequency', 'linear']
+        Examples:
+            >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 1}, {"S": 9, "I": 3})
+            >>> events = {"time": [1, 1.5], "transition": ["screening", "tracing"]}
+            >>> traced.compare(events, 5)["detection"].tolist()
+            ['mass_action', 'frequency', 'linear']
         """
         from epijax.tracing.fitting import compare
 
@@ -205,9 +219,11 @@ class Model(Settings):
 
         It is diagonal: each entry is the number of that event over its parameter squared.
 
-        >>> traced = Model({"transmission": 0, "screening": 2, "tracing": 0}, {"S": 9, "I": 100})
-        >>> traced.fisher_information(50, estimate=["screening"]).values.round(4).tolist()
-        [[25.0]]
+        Examples:
+            >>> rates = {"transmission": 0, "screening": 2, "tracing": 0}
+            >>> traced = Model(rates, {"S": 9, "I": 100})
+            >>> traced.fisher_information(50, estimate=["screening"]).values.round(4).tolist()
+            [[25.0]]
         """
         chosen = chosen_parameters(estimate)
         names, values = [PARAMETERS[k] for k in chosen], self.values[chosen]
@@ -226,9 +242,10 @@ class Model(Settings):
 
         `other` is a dict of changed parameters, or a model with other forms or another weight.
 
-        >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 0}, {"S": 9, "I": 1})
-        >>> round(traced.kullback_contrast({"screening": 2}, until=50), 4)  # 1 − log 2
-        0.3069
+        Examples:
+            >>> traced = Model({"transmission": 0, "screening": 1, "tracing": 0}, {"S": 9, "I": 1})
+            >>> round(traced.kullback_contrast({"screening": 2}, until=50), 4)  # 1 − log 2
+            0.3069
         """
         rival = self.replace(parameters=other) if isinstance(other, Mapping) else other
         if not isinstance(rival, Model):

@@ -106,10 +106,12 @@ class Settings:
     def replace(self, **changed: Any) -> Self:
         """A changed copy. Dictionaries are merged.
 
-        >>> from epijax.tracing import Model
-        >>> traced = Model({"transmission": 1, "screening": 0.1, "tracing": 2}, {"S": 9, "I": 1})
-        >>> traced.replace(parameters={"tracing": 0}).parameters["screening"]
-        0.1
+        Examples:
+            >>> from epijax.tracing import Model
+            >>> rates = {"transmission": 1, "screening": 0.1, "tracing": 2}
+            >>> traced = Model(rates, {"S": 9, "I": 1})
+            >>> traced.replace(parameters={"tracing": 0}).parameters["screening"]
+            0.1
         """
         arguments = self._arguments()
         for name, value in changed.items():
