@@ -93,6 +93,7 @@ def front_door() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
+        jax.debug_infs(False),
     ):
         yield
 

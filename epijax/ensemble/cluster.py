@@ -234,7 +234,8 @@ def _result(client: Any, future: Any, bar: Progress) -> Any:
     except _distributed().KilledWorker:
         raise EpijaxError(
             "several workers died on the same block, most likely for want of memory. Give them "
-            "more, or fewer threads each; their logs say why."
+            "more, or fewer threads each; their logs say why. If they were stopped from outside, "
+            "raise Dask's setting distributed.scheduler.allowed-failures."
         ) from None
     except CancelledError as error:
         raise _lost(error) from None

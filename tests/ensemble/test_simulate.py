@@ -10,6 +10,7 @@ import pytest
 
 import epijax as ej
 from epijax.ensemble import driver
+from epijax.ensemble.blocks import front_door
 from epijax.model.files import from_toml
 from tests.support import assert_mean
 
@@ -101,6 +102,11 @@ def test_no_setting_of_jax_changes_or_gets_in_the_way():
         assert ej.simulate(SIR, TIMES)["S"].dtype == np.int64
     assert dict(jax.config.values) == before
     assert jax.numpy.ones(1).dtype == np.float32
+
+
+def test_infinities_that_are_meant_do_not_trip_the_callers_debugging():
+    with jax.debug_infs(True), front_door():
+        assert jax.numpy.log(0.0) == -np.inf
 
 
 def test_ctrl_c_stops_even_one_long_run(monkeypatch):
