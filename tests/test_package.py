@@ -70,7 +70,7 @@ def test_examples_have_the_heading_that_makes_the_site_show_them_as_code():
         members = inspect.getmembers(export) if inspect.isclass(export) else []
         for part, value in [("", export), *members]:
             before, prompt, _ = (inspect.getdoc(value) or "").partition(">>>")
-            if prompt and not part.startswith("_"):
+            if prompt and not part.startswith("_") and not isinstance(value, int | float | str):
                 assert before.endswith("Examples:\n    "), f"{name} {part}"
 
 
