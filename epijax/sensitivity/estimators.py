@@ -83,12 +83,16 @@ def ratio(
 ) -> np.ndarray:
     """The ratio of two means over the samples, and its bootstrap interval: (3, outputs).
 
-    The same seed resamples the same rows.
+    The same seed resamples the same rows. A variance less its noise can come out negative; where
+    the interval cannot rule that out, the ratio has no bounds, and is NaN.
     """
-    count, random, found = len(terms), np.random.default_rng([seed, 1]), []
+    count, random, tail = len(terms), np.random.default_rng([seed, 1]), (1 - level) / 2
+    sums = [[terms.sum(0, keepdims=True), variances.sum(0, keepdims=True)]]
     for chunk in np.array_split(np.arange(resamples), -(-resamples * count // 2**22)):
         picks = [np.bincount(random.integers(count, size=count), minlength=count) for _ in chunk]
         weights = np.array(picks, float).reshape(-1, count)
-        found.append((weights @ terms) / (weights @ variances).clip(1e-300))
-    ends = np.quantile(np.concatenate(found), [(1 - level) / 2, (1 + level) / 2], axis=0)
-    return np.vstack([terms.sum(0) / variances.sum(0).clip(1e-300), ends])
+        sums.append([weights @ terms, weights @ variances])
+    above, below = np.concatenate(sums, 1)
+    ratios = above / np.where(below == 0, np.inf, below)
+    found = np.vstack([ratios[0], np.quantile(ratios[1:], [tail, 1 - tail], axis=0)])
+    return np.where((below[0] < 0) | ((below[1:] < 0).mean(0) > tail), np.nan, found)

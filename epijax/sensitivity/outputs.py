@@ -10,12 +10,15 @@ import xarray as xr
 from epijax.errors import EpijaxError, brief
 
 _INTERVAL = ("", "_low", "_high")
+_TAKEN = {"input", "variance"} | {k + end for k in ("first", "total", "noise") for end in _INTERVAL}
 
 
 def as_output(given: Any, samples: int) -> xr.DataArray:
     """The output with the samples first, as finite floats. Labels on its other axes are kept."""
     if isinstance(given, xr.Dataset) and given.data_vars:
-        given = given.to_dataarray("variable") if len(given) > 1 else next(iter(given.values()))
+        first = next(iter(given.values()))
+        several = len(given) > 1
+        given = given.to_dataarray("variable").transpose(*first.dims[:1], ...) if several else first
     if isinstance(given, pd.DataFrame):
         given = xr.DataArray(given.rename_axis(index="run", columns=given.columns.name or "output"))
     if isinstance(given, xr.DataArray) and "run" in given.dims:
@@ -37,10 +40,14 @@ def as_output(given: Any, samples: int) -> xr.DataArray:
             f"{bad[0]}. Narrow the inputs' ranges, or give such cases a value."
         )
     if isinstance(given, xr.DataArray):
-        first = given.dims[0]
-        return given.copy(data=values).drop_vars(
-            [n for n, c in given.coords.items() if first in c.dims]
-        )
+        by_sample = [name for name, coord in given.coords.items() if given.dims[0] in coord.dims]
+        output = given.copy(data=values).drop_vars(by_sample)
+        if taken := [name for name in (*output.dims[1:], *output.coords) if name in _TAKEN]:
+            raise EpijaxError(
+                f"the output has a dimension or coordinate {taken[0]!r}, a name that the result "
+                "needs. Rename it."
+            )
+        return output
     dims = ["output" + f"_{k}" * (k > 1) for k in range(1, values.ndim)]
     return xr.DataArray(values, dims=["run", *dims])
 

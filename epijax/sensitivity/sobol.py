@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 from epijax.ensemble.blocks import check_memory, choose_seed, front_door
 from epijax.ensemble.progress import Progress
-from epijax.errors import EpijaxError, about, brief, unknown, whole_number
+from epijax.errors import EpijaxError, EpijaxWarning, about, brief, unknown, whole_number
 from epijax.inference.intervals import radius
 from epijax.inference.prior_laws import prior_of
 from epijax.sensitivity import estimators
@@ -97,6 +97,14 @@ def sobol(
             )
         else:
             indices = _by_regression(designs[0], standard(first), method, ratio, seed)
+    hidden = np.isnan(indices["first"] + indices.get("total", 0)).any((0, 1))
+    if lost := np.count_nonzero(hidden & standard.varies):
+        warnings.warn(
+            f"for {lost:,} of {hidden.size:,} outputs the noise hides how the mean varies, "
+            "so some indices are NaN. Take more samples, or use noise='input'.",
+            EpijaxWarning,
+            stacklevel=2,
+        )
     attrs |= {"noise": noise or "none", "evaluations": calls * samples}
     return standard.dataset(list(inputs), indices, attrs)
 
@@ -113,7 +121,8 @@ def sobol_from_samples(
     """First-order Sobol indices from runs already made, whose inputs were drawn independently.
 
     `inputs` is a dict of `(samples,)` arrays, a DataFrame or a Dataset; `output` has the samples
-    first. `method` is `"wavelet"` or `"nadaraya_watson"`. The rest is as in `sobol`.
+    first. Rows are matched by position, not by label. `method` is `"wavelet"` or
+    `"nadaraya_watson"`. The rest is as in `sobol`.
 
     Examples:
         >>> a, b = np.random.default_rng(1).random((2, 10_000))

@@ -84,6 +84,26 @@ def test_noise_is_not_taken_for_an_input(fixed_seed):
     assert_allclose([mean["first"], mean["total"]], [[0.2, 0.8]] * 2, atol=0.03)
 
 
+def test_a_mean_that_the_noise_hides_has_no_indices():
+    random = np.random.default_rng(1)
+
+    def outputs(x):  # the mean of all but the first is constant
+        return np.c_[x["a"] + 2 * x["b"], random.normal(size=(1024, 20))]
+
+    with pytest.warns(ej.EpijaxWarning, match="of 21 outputs the noise hides"):
+        found = ej.sobol(outputs, UNIT, 1024, seed=1, noise="average")
+    assert_allclose(found["first"][:, 0], [0.2, 0.8], atol=0.01)
+    assert found["first"][:, 1:].isnull().mean() > 0.8  # 0.975 is expected
+
+
+def test_a_dataset_may_call_its_samples_anything():
+    a, b = np.random.default_rng(1).random((2, 2000))
+    output = xr.Dataset({"y": ("draw", a), "z": ("draw", b)})
+    assert_allclose(ej.sobol_from_samples({"a": a}, output, seed=1)["first"], [[1, 0]], atol=0.02)
+    with pytest.raises(ej.EpijaxError, match="'input', a name that the result needs"):
+        ej.sobol_from_samples({"a": a}, output.to_dataarray("input").T)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_curves_keep_their_labels(method):
     t = xr.DataArray([0.0, 1, 2], coords={"time": [0.0, 1, 2]})
