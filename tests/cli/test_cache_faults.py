@@ -1,4 +1,4 @@
-"""The command's cache of compiled code."""
+"""The cache of compiled code, when it is damaged or open to others."""
 
 import os
 import subprocess
