@@ -1,10 +1,10 @@
 """Simulations against Volz's equations and the homogeneous ODE, for two degree laws."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy import stats
 
 import epijax as ej
-from epijax.plot.style import colour, panels
 
 NODES, BETA, GAMMA, RHO = 10_000, 0.4, 1.0, 0.005
 times = np.linspace(0, 16, 101)
@@ -19,7 +19,8 @@ homogeneous = ej.Model(
     initial={"S": (1 - RHO) * NODES, "I": RHO * NODES},
 )
 
-figure, grid = panels(2, size=(5, 3.8), sharey=True)
+plt.style.use("tableau-colorblind10")
+figure, grid = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained", sharey=True)
 for axes, (name, pmf) in zip(grid, laws.items(), strict=True):
     degrees = np.searchsorted(np.cumsum(pmf), (np.arange(NODES) + 0.5) / NODES)
     degrees[0] += degrees.sum() % 2
@@ -31,10 +32,10 @@ for axes, (name, pmf) in zip(grid, laws.items(), strict=True):
         f"(simulated {1 - runs['S'][:, -1].mean() / NODES:.3f}), "
         f"outbreak probability {ej.network.outbreak_probability(pmf, BETA, GAMMA):.3f}"
     )
-    paths = axes.plot(times, runs["I"].T, color=colour(5), linewidth=0.6, alpha=0.6)
+    paths = axes.plot(times, runs["I"].T, color="C4", linewidth=0.6, alpha=0.6)
     paths[0].set_label("30 simulations")
     axes.plot(times, volz["I"], color="black", label="Volz")
-    axes.plot(times, ej.solve(homogeneous, times)["I"], "--", color=colour(1), label="homogeneous")
+    axes.plot(times, ej.solve(homogeneous, times)["I"], "--", color="C1", label="homogeneous")
     axes.set(title=f"{name} degrees, mean {k @ pmf:.1f}: R0 = {r0:.1f}", xlabel="time")
 grid[0].set_ylabel(f"infectious, of {NODES:,}")
 grid[1].legend(frameon=False)

@@ -1,9 +1,9 @@
 """An outbreak on a Barabási-Albert graph of 100 nodes, as a movie, and each node's risk."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import epijax as ej
-from epijax.plot.style import colour, panels
 
 graph = ej.network.barabasi_albert(100, 2, seed=1)
 times = np.linspace(0, 30, 61)
@@ -21,8 +21,9 @@ node, cases = max(tree.out_degree, key=lambda pair: pair[1])
 print(f"in run {typical}, node {node} (degree {graph.degree[node]}) infects the most: {cases}")
 ej.plot.spread(graph, runs, run=typical, path="network_outbreak.gif")
 
-figure, (axes,) = panels()
+plt.style.use("tableau-colorblind10")
+figure, axes = plt.subplots(figsize=(5, 3.8), layout="constrained")
 degrees = [degree for _, degree in graph.degree]
-axes.plot(degrees, ej.network.risk(runs), "o", color=colour(0), alpha=0.5)
+axes.plot(degrees, ej.network.risk(runs), "o", color="C0", alpha=0.5)
 axes.set(xlabel="degree", ylabel="share of runs in which the node is infected")
 figure.savefig("network_risk.png", dpi=150)

@@ -6,10 +6,10 @@ outside its classes. networkx ships that graph.
 
 import sys
 
+import matplotlib.pyplot as plt
 import networkx as nx
 
 import epijax as ej
-from epijax.plot.style import colour, panels
 
 if len(sys.argv) == 3:
     graph, attribute = ej.network.read_graph(sys.argv[1]), sys.argv[2]
@@ -28,14 +28,15 @@ print(clusters, clusters.refine(), clusters.coarsen(), sep="\n")
 # Whom to vaccinate: nobody, or the tenth of the nodes with most contacts.
 beta = 2 / ej.network.excess_degree(ej.network.degree_law(graph))
 hubs = sorted(graph, key=graph.degree)[-(len(graph) // 10) :]
-figure, (tail, chart, sizes) = panels(3, size=(4.6, 4))
+plt.style.use("tableau-colorblind10")
+figure, (tail, chart, sizes) = plt.subplots(1, 3, figsize=(13.8, 4), layout="constrained")
 for k, (label, immune) in enumerate(
     {"nobody immune": [], f"{len(hubs)} hubs immune": hubs}.items()
 ):
     runs = ej.network.simulate(graph, [100], beta, 1, immune=immune, runs=20_000, seed=1)
     cases = runs["R"].values[:, 0] - len(immune)
     print(f"{label}: {cases.mean():.1f} cases on average")
-    sizes.ecdf(cases, complementary=True, color=colour(k), label=label)
+    sizes.ecdf(cases, complementary=True, color=f"C{k}", label=label)
 sizes.set(xlabel="cases", ylabel="share of outbreaks that are larger")
 sizes.legend(frameon=False)
 ej.plot.degree_tail(ej.network.power_law(graph), axes=tail)

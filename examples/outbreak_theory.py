@@ -1,9 +1,9 @@
 """How a mosquito-borne outbreak starts, from the rates alone, beside simulation."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import epijax as ej
-from epijax.plot.style import colour, panels
 
 model = ej.Model(
     compartments=["S", "I", "R", "U", "V"],  # people, then mosquitoes
@@ -22,14 +22,15 @@ print(f"R0 {ej.theory.reproduction_number(model):.2f}")
 print(f"growth rate {ej.theory.growth_rate(model):.3f} a day")
 print(f"chance of dying out {ej.theory.extinction_probability(model):.3f}")
 
-figure, (left, right) = panels(2)
+plt.style.use("tableau-colorblind10")
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 grid = np.linspace(0.1, 0.8, 71)
 chances = [ej.theory.extinction_probability(model, parameters={"bites": b}) for b in grid]
-left.plot(grid, chances, color=colour(0), label="branching process")
+left.plot(grid, chances, color="C0", label="branching process")
 tried = np.linspace(0.1, 0.8, 8)
 ends = ej.simulate(model, [5000], parameters={"bites": np.repeat(tried, 2000)}, seed=1)
 minor = (ends["R"].values.reshape(8, -1) < 200).mean(1)
-left.plot(tried, minor, "o", color=colour(1), label="simulated")
+left.plot(tried, minor, "o", color="C1", label="simulated")
 left.set(xlabel="bites a day by one mosquito", ylabel="chance of dying out", ylim=(0, 1.05))
 left.legend(frameon=False)
 
@@ -37,7 +38,7 @@ left.legend(frameon=False)
 sizes = np.arange(1, 101)
 for index, (label, k) in enumerate({"fixed period": np.inf, "Markov": 1, "k = 0.1": 0.1}.items()):
     law = ej.theory.minor_outbreak_size(ej.theory.offspring_law(0.7, dispersion=k), sizes)
-    right.loglog(sizes, law, color=colour(index), label=label)
+    right.loglog(sizes, law, color=f"C{index}", label=label)
 right.set(xlabel="cases in a chain, at R0 = 0.7", ylabel="probability")
 right.legend(frameon=False)
 figure.savefig("outbreak_theory.png", dpi=150)

@@ -1,9 +1,9 @@
 """The exact size of an outbreak on a ward, and infectivity fitted to household outbreaks."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import epijax as ej
-from epijax.plot.style import panels
 from epijax.theory import PhaseType
 
 # A mild case may turn severe and back. The mild recover; the severe, who infect more, may die.
@@ -22,7 +22,8 @@ print(f"(sd {phases.severity_variance(n, m) ** 0.5:.0f})")
 print(f"deaths: {phases.mean_removed(n, m)[1]:.1f} on average", end=", ")
 print(f"10 or more with probability {phases.removed(n, m, 'dead')[10:].sum():.3f}")
 
-figure, (left, right) = panels(2)
+plt.style.use("tableau-colorblind10")
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 runs = ej.simulate(phases.to_model(n, m), [1000], runs=20_000, seed=1)
 ej.plot.final_size_law(phases.susceptibles_left(n, m), simulated=runs["S"], axes=left)
 left.set_title("36 susceptibles, 4 first cases")
