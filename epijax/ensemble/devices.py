@@ -32,6 +32,6 @@ def block_bytes() -> tuple[int, int]:
     """
     devices = local_devices()
     if devices[0].platform == "cpu":
-        return 2**22, 2**26
+        return 2**23, 2**26
     memory = min((device.memory_stats() or {}).get("bytes_limit", 2**33) for device in devices)
     return memory // 16, memory // 8

@@ -27,8 +27,8 @@ _resume = compiled(_slice, donate=["work"], one_thread=True)
 class Driver:
     """Learns how many bursts make a slice. Keep one for all the blocks of a job."""
 
-    def __init__(self) -> None:
-        self.bursts = 16
+    def __init__(self, bursts: int = 16) -> None:
+        self.bursts = bursts
         # Once glibc has freed a large array, it keeps smaller ones for reuse. Until then it returns
         # each block's memory to the system, and short runs lose a fifth of their time to new pages.
         np.empty(30 * 2**20, np.uint8)

@@ -60,7 +60,7 @@ class Simulator:
             max(8, power_of_two(most // self.bytes_a_run)),
         )
         self.capacity = max(self.lanes, min(runs, power_of_two(usual // self.bytes_a_run)))
-        self._drive = Driver()
+        self._drive = Driver(min(max(2**11 // structure.channels, 16), 256))
 
     def block(
         self,

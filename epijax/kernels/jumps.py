@@ -27,7 +27,7 @@ from epijax.kernels.system import Arrays, jump_matrix
 from epijax.model.structure import Structure
 
 BURST = 16  # steps between looks at the outputs
-_TOGETHER = 2  # steps of a small model in one operation; more gain nothing, and compile slowly
+_TOGETHER = 4  # steps of a small model in one operation; more gain nothing, and compile slowly
 
 
 def pick(rates: Sequence[Array], target: Array) -> Array:
@@ -88,7 +88,7 @@ class Exact(Engine):
     last changes nothing, and a negative one is a failure.
     """
 
-    lanes: ClassVar[int] = 256
+    lanes: ClassVar[int] = 128
     patience: ClassVar[float] = 5e6
     steps_a_head: ClassVar[float] = 50
 

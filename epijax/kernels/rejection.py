@@ -18,7 +18,6 @@ Attempt = Callable[..., Array]
 _TRIES = 200  # no valid draw comes near this many; it ends the loop for a NaN
 _MANY = 256  # entries, from which it pays to gather the rejected ones
 _ROWS = 32  # entries of a column, whose rejections are the bits of one word
-_AT_ONCE = 2  # retries for each column in a round
 
 
 def reject(attempt: Attempt, arguments: Sequence[Array], wanted: Array, opening: Any) -> Array:
@@ -32,18 +31,19 @@ def reject(attempt: Attempt, arguments: Sequence[Array], wanted: Array, opening:
         found = attempt(*bits.unpacked(words), *arguments)
         return jnp.where(found >= 0, found, jnp.where(draws > -_TRIES, draws - 1, jnp.nan))
 
+    def retry_all(draws: Array) -> Array:
+        return jnp.where(draws < 0, retry(draws, opening, *arguments), draws)
+
     draws = jnp.where(wanted, attempt(*bits.unpacked(opening), *arguments), 0)
-    if wanted.size >= _MANY:
-        return _by_columns(retry, draws, (opening, *arguments))
-    return lax.while_loop(
-        lambda draws: (draws < 0).any(),
-        lambda draws: jnp.where(draws < 0, retry(draws, opening, *arguments), draws),
-        draws,
-    )
+    if wanted.size < _MANY:
+        return lax.while_loop(lambda draws: (draws < 0).any(), retry_all, draws)
+    # The first retry is wanted so often that making it for all is cheaper than gathering.
+    draws = jnp.where(draws < 0, retry(jnp.asarray(-1.0), opening, *arguments), draws)
+    return _by_columns(retry, draws, (opening, *arguments))
 
 
 def _by_columns(retry: Callable[..., Array], draws: Array, given: Any) -> Array:
-    """Retries the first few rejected entries of each column, until none is left.
+    """Retries the first rejected entry of each column, until none is left.
 
     Finding them takes a few operations on a word, where a running count of them all would cost more
     than the attempts.
@@ -57,10 +57,8 @@ def _by_columns(retry: Callable[..., Array], draws: Array, given: Any) -> Array:
 
     def again(draws: Array) -> Array:
         left = rejected(draws)
-        for passed in range(1, _AT_ONCE):
-            left = jnp.where(jnp.arange(_AT_ONCE)[:, None] >= passed, left & (left - 1), left)
         rows = lax.population_count(~left & (left - 1))  # of the lowest bit, or else _ROWS
-        places = (rows * columns + jnp.arange(columns, dtype=jnp.uint32)).ravel()
+        places = rows * columns + jnp.arange(columns, dtype=jnp.uint32)
         found = retry(*jax.tree.map(lambda x: x.at[places].get(mode="clip"), (draws, *given)))
         return draws.at[places].set(found, mode="drop")
 

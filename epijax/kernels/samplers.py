@@ -31,6 +31,7 @@ def poisson(key: Key, mean: Array, salt: Any = 0) -> Array:
     """Poisson counts, for any mean from 0 up."""
     opening = _words(key, mean.shape, salt)
     return _by_size(
+        mean > 0,
         mean,
         lambda: _invert(opening, mean, jnp.exp(-mean), mean, 0.0),
         lambda: reject(poisson_attempt, [mean], mean >= SMALL_MEAN, opening),
@@ -40,18 +41,21 @@ def poisson(key: Key, mean: Array, salt: Any = 0) -> Array:
 def binomial(key: Key, n: Array, p: Array, salt: Any = 0) -> Array:
     """Binomial counts, for any whole n from 0 up and any p from 0 to 1."""
     n, p = jnp.broadcast_arrays(n, p)
-    opening, flipped = _words(key, n.shape, salt), p > 0.5
-    p = jnp.where(flipped, 1 - p, p)
+    opening = _words(key, n.shape, salt)
 
+    # Each branch takes p as it is given, or XLA would work it out again for every use.
     def small() -> Array:
-        q = 1 - p
-        none = jnp.exp(n * log_ratio(q, jnp.ones_like(q), -p))
-        return jnp.minimum(_invert(opening, n * p, none, (n + 1) * (p / q), p / q), n)
+        rare = jnp.minimum(p, 1 - p)
+        odds, none = rare / (1 - rare), jnp.exp(n * log_ratio(1 - rare, jnp.ones_like(p), -rare))
+        counts = jnp.minimum(_invert(opening, n * rare, none, (n + 1) * odds, odds), n)
+        return jnp.where((p > 0.5) & (n * rare < SMALL_MEAN), n - counts, counts)
 
-    counts = _by_size(
-        n * p, small, lambda: reject(binomial_attempt, [n, p], n * p >= SMALL_MEAN, opening)
-    )
-    return jnp.where(flipped, n - counts, counts)
+    def large() -> Array:
+        rare = jnp.minimum(p, 1 - p)
+        counts = reject(binomial_attempt, [n, rare], n * rare >= SMALL_MEAN, opening)
+        return jnp.where((p > 0.5) & (n * rare >= SMALL_MEAN), n - counts, counts)
+
+    return _by_size(n * p > 0, n * jnp.minimum(p, 1 - p), small, large)
 
 
 def normal(key: Key, shape: tuple[int, ...], salt: Any = 0) -> Array:
@@ -74,8 +78,11 @@ def _words(key: Key, shape: tuple[int, ...], salt: Any) -> Any:
     return bits.draw(key, (salt, 0), position.reshape(leading + (1,) * jnp.ndim(key[0])))
 
 
-def _by_size(mean: Array, small: Any, large: Any) -> Array:
-    """Each method gives 0 outside its own range, and is skipped where no entry needs it."""
+def _by_size(positive: Array, mean: Array, small: Any, large: Any) -> Array:
+    """Each method gives 0 outside its own range, and is skipped where no entry needs it.
+
+    Only the entries marked `positive` can be other than 0.
+    """
 
     def none() -> Array:
         return jnp.zeros(mean.shape, float)
@@ -83,7 +90,7 @@ def _by_size(mean: Array, small: Any, large: Any) -> Array:
     def either(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         return a[0] | b[0], a[1] | b[1]
 
-    needs = (mean > 0) & (mean < SMALL_MEAN), mean >= SMALL_MEAN
+    needs = positive & (mean < SMALL_MEAN), mean >= SMALL_MEAN
     flags = tuple(need.astype(jnp.int32).ravel() for need in needs)
     few, many = lax.reduce(flags, (np.int32(0),) * 2, either, (0,))
     return lax.cond(few, small, none) + lax.cond(many, large, none)
