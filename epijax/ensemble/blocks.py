@@ -20,6 +20,7 @@ from epijax.errors import EpijaxError, whole_number
 Result = TypeVar("Result")
 
 _worker = threading.local()
+_spare: dict[tuple[int, int], ThreadPoolExecutor] = {}
 
 
 def choose_seed(seed: int | None) -> int:
@@ -160,7 +161,9 @@ def _map_locally(
             free.put(device)
 
     pending: deque[tuple[range, Future[Result]]] = deque()
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="epijax")
+    # Starting threads would be a fifth of a short call, so one pool is kept for the next.
+    kind = os.getpid(), threads
+    pool = _spare.pop(kind, None) or ThreadPoolExecutor(threads, thread_name_prefix="epijax")
 
     def oldest() -> tuple[range, Result]:
         block, future = pending.popleft()
@@ -177,6 +180,9 @@ def _map_locally(
                 yield oldest()
         while pending:
             yield oldest()
-    finally:
+    except BaseException:
         stop.set()
         pool.shutdown(cancel_futures=True)
+        raise
+    _spare.clear()  # a pool's threads end once it is dropped
+    _spare[kind] = pool

@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -95,15 +95,18 @@ def simulate(
         for name, array in arrays.items():
             array[block.start : block.stop] = values[name]
 
-    with ThreadPoolExecutor(1) as aside:
-        # xarray's first Dataset imports Dask, which takes a second: let that pass while compiling.
-        labelled = aside.submit(job.dataset, arrays)
-        if client is None:  # each thread copies its own blocks
-            for _ in spread(
-                lambda block: keep(block, job.values(block)), job.blocks(count), job.runs
-            ):
-                pass
-        else:
-            for block, values in spread(job.values, job.blocks(count), job.runs, join=job.runs):
-                keep(block, values)
-    return labelled.result()
+    ready = _prepare_xarray()
+    if client is None:  # each thread copies its own blocks
+        for _ in spread(lambda block: keep(block, job.values(block)), job.blocks(count), job.runs):
+            pass
+    else:
+        for block, values in spread(job.values, job.blocks(count), job.runs, join=job.runs):
+            keep(block, values)
+    ready.result()
+    return job.dataset(arrays)
+
+
+@cache
+def _prepare_xarray() -> Future[xr.Dataset]:
+    """The first Dataset imports Dask, which takes a second: let that pass while compiling."""
+    return ThreadPoolExecutor(1).submit(xr.Dataset, {"x": ("time", np.zeros(1))}, {"time": [0]})
