@@ -122,7 +122,8 @@ def integrate(
         change, incidence = field(state)
         slopes = change, incidence - gamma * infectious, gamma * infectious
         # Once it is over nothing moves, so that a far horizon costs a few steps.
-        over = (infectious < tolerance * scale) & (removed > 0.5 * scale)
+        # After a large outbreak, rounding keeps `infectious` from falling far below a tiny rho.
+        over = (infectious < tolerance * jnp.maximum(scale, removed)) & (removed > 0.5 * scale)
         return jax.tree.map(lambda slope: jnp.where(over, 0, slope), slopes)
 
     # One solve an interval, because diffrax checks a list of output times by a host callback.

@@ -57,9 +57,10 @@ def solve(
         stops = padded(elapsed, room(len(elapsed), 128), elapsed[-1])
         shares = jax.device_get(_integrate(method, law, stops, *map(np.float64, values.values())))
     if shares.pop("status"):
+        other = "" if method == "miller" else ", or try method='miller', the least stiff"
         raise EpijaxError(
             f"the {method!r} equations were not solved up to time {coords['time'][-1]:g} within "
-            f"{MAX_STEPS:,} steps. Stop earlier, or try method='miller', the least stiff."
+            f"{MAX_STEPS:,} steps. Stop earlier{other}."
         )
     return xr.Dataset(
         {name: ("time", population * shares[name][: len(elapsed)].clip(0, 1)) for name in "SIR"},

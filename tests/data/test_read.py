@@ -199,7 +199,7 @@ def test_tables_without_a_time(file):
 def test_sentinelles():
     table = read_data(shared("data/surveillance/sentinelles_ili.csv"))
     assert (len(table), days(table)[0], table["inc"].sum()) == (1832, "1984-10-29", 113_099_387)
-    assert set(np.diff(table.index)) == {np.timedelta64(7, "D")}
+    assert (np.diff(table.index) == np.timedelta64(7, "D")).all()
 
 
 def test_french_hospitals():
@@ -213,7 +213,7 @@ def test_french_hospitals():
 
 def test_italy():
     table = read_data(shared("data/surveillance/italy_covid.csv"))
-    assert table.index.equals(pd.date_range("2020-02-24", periods=200))
+    assert list(table.index) == list(pd.date_range("2020-02-24", periods=200))
     assert table["nuovi_positivi"].sum() == 283_237
 
 

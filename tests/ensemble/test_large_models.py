@@ -28,11 +28,12 @@ def patches(size):
 def test_the_program_does_not_grow_with_the_strata(kernel, dt):
     def operations(size):
         model, options = patches(size), {"dt": dt} if dt else {}
+        options["runs"] = 16  # the samplers have a shorter form for fewer than 256 draws
         run = jax.jit(lambda key: getattr(ej.kernels, kernel)(model, {}, [1.0], key, **options))
         with jax.enable_x64(True):
             return run.lower(jax.random.key(0)).as_text().count("stablehlo.")
 
-    assert operations(200) <= 1.15 * operations(20)
+    assert operations(200) <= 1.1 * operations(20)
 
 
 def test_200_patches_with_movement():
