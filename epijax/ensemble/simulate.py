@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epijax.ensemble.blocks import check_memory, map_blocks, thread_count
+from epijax.ensemble.blocks import check_memory, front_door, map_blocks, thread_count
 from epijax.ensemble.job import Job
 from epijax.ensemble.resume import writing
 from epijax.model.model import Model
@@ -96,7 +96,10 @@ def simulate(
             array[block.start : block.stop] = values[name]
 
     ready = _prepare_xarray()
-    if client is None:  # each thread copies its own blocks
+    if client is None and job.runs == 1 and not progress:  # waking a thread would only add time
+        with front_door():
+            keep(range(1), job.values(range(1)))
+    elif client is None:  # each thread copies its own blocks
         for _ in spread(lambda block: keep(block, job.values(block)), job.blocks(count), job.runs):
             pass
     else:

@@ -54,17 +54,26 @@ def threefry(key: Key, a: Any, b: Any) -> Key:
     return a, b
 
 
-def draw(key: Key, number: Key, ahead: Any = 0) -> Any:
+def splitmix(key: Key, number: Key, ahead: Any = 0) -> Any:
     """Two `packed` random words, for the counter that is `ahead` of these two words.
 
-    This is for inner loops, at under half the cost of `threefry`: the output of SplitMix64 (Steele,
-    Lea and Flood, 2014) seeded with the key, mixed once more with the key so that no two keys share
-    a stretch of draws. The key must itself be random. Without 64-bit integers it is `threefry`.
+    This is SplitMix64 (Steele, Lea and Flood, 2014) seeded with the key, which must itself be
+    random. All keys walk one cycle of 2**64, so it is for a key that serves a single step's draws.
+    Without 64-bit integers it is `threefry`.
     """
     if jnp.result_type(float) == jnp.float32:
         return threefry(key, number[0], number[1] + jnp.asarray(ahead).astype(jnp.uint32))
-    seed, ahead = packed(key), jnp.asarray(ahead).astype(jnp.uint64)
-    return _mix(_mix((seed + packed(number) * _GOLDEN) + ahead * _GOLDEN) ^ seed)
+    ahead = jnp.asarray(ahead).astype(jnp.uint64)
+    return _mix((packed(key) + packed(number) * _GOLDEN) + ahead * _GOLDEN)
+
+
+def draw(key: Key, number: Key, ahead: Any = 0) -> Any:
+    """`splitmix` mixed once more with the key, so that no two runs share a stretch of draws.
+
+    It serves a whole run, at under half the cost of `threefry`.
+    """
+    words = splitmix(key, number, ahead)
+    return words if isinstance(words, tuple) else _mix(words ^ packed(key))
 
 
 def _mix(z: Array) -> Array:

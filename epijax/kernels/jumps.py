@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -65,6 +66,12 @@ def _resolvable(rate: Array, t: Array) -> Array:
     return rate * jnp.abs(t) < 0.25 / jnp.finfo(t.dtype).eps
 
 
+def _row(draws: Any, k: Array) -> Any:
+    """The random words of a burst's k-th step."""
+    take = partial(lax.dynamic_index_in_dim, index=k, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(take, draws)
+
+
 def _wait_and_uniform(draws: Any) -> tuple[Array, Array]:
     """The wait hardly feels the low bits of its word, which let the pick reach rare channels."""
     a, b = bits.unpacked(draws)
@@ -88,7 +95,7 @@ class Exact(Engine):
     last changes nothing, and a negative one is a failure.
     """
 
-    lanes: ClassVar[int] = 128
+    lanes: ClassVar[int] = 256
     patience: ClassVar[float] = 5e6
     steps_a_head: ClassVar[float] = 50
 
@@ -97,39 +104,40 @@ class Exact(Engine):
         return not self.system.structure.time_varying
 
     def burst(self, lane: Lane, stop: Array) -> Lane:
-        structure = self.system.structure
+        structure, draws = self.system.structure, self._draws(lane)
         if self.folds and not structure.labels and tallies.fit(structure.channels):
-            return self._pause(self._small_burst(lane, stop), stop)
-        draws = self._draws(lane)
+            return self._pause(self._small_burst(lane, stop, draws), stop)
 
         def step(k: Array, lane: Lane) -> Lane:
-            return self._step(lane, stop, jax.tree.map(lambda words: words[k], draws))
+            return self._step(lane, stop, _row(draws, k))
 
         return self._pause(lax.fori_loop(0, BURST, step, lane), stop)
 
-    def _small_burst(self, lane: Lane, stop: Array) -> Lane:
+    def _small_burst(self, lane: Lane, stop: Array, draws: Any) -> Lane:
         """The same steps, for a model whose progress in a burst fits one of the `tallies`.
 
         With one array to update, XLA makes one operation of several steps, and keeps the state in
-        registers between them.
+        registers between them. That state runs on past the stop, where nothing of it is kept, so
+        that a step need not wait for the division that gives the time of the one before.
         """
-        system, number = self.system, bits.counter(steps_taken(lane))
+        system = self.system
 
         def steps(k: Array, progress: Array) -> Array:
             t, channel, taken, *firings = tallies.read(progress, system.structure.channels)
             state = list(system.after(self.state(lane), [n.astype(float) for n in firings]))
+            ahead = channel
             for j in range(_TOGETHER):
                 moves = t <= stop
                 taken = jnp.where(moves, taken + 1, taken)
                 for place, reaction in enumerate(system.structure.reactions):
-                    fires = moves & (channel == place)
-                    firings[place] = jnp.where(fires, firings[place] + 1, firings[place])
+                    fires, fired = ahead == place, firings[place]
+                    firings[place] = jnp.where(moves & fires, fired + 1, fired)
                     for term in reaction.net():
                         count = state[term.compartment]
                         state[term.compartment] = jnp.where(fires, count + term.coefficient, count)
-                draws = bits.draw(lane.key, number, k * _TOGETHER + j)
-                following = _direct(self.rates(lane, t, tuple(state)), t, draws)
-                t, channel = lanes.choose(moves, following, (t, channel))
+                rates = self.rates(lane, t, tuple(state))
+                due, ahead = _direct(rates, t, _row(draws, k * _TOGETHER + j))
+                t, channel = lanes.choose(moves, (due, ahead), (t, channel))
             return tallies.write(t, channel, taken, *firings)
 
         progress = lax.fori_loop(0, BURST // _TOGETHER, steps, tallies.write(lane.t, lane.channel))

@@ -27,7 +27,7 @@ def reject(attempt: Attempt, arguments: Sequence[Array], wanted: Array, opening:
     """
 
     def retry(draws: Array, opening: Any, *arguments: Array) -> Array:
-        words = bits.draw(bits.unpacked(opening), bits.counter(-draws))
+        words = bits.splitmix(bits.unpacked(opening), bits.counter(-draws))
         found = attempt(*bits.unpacked(words), *arguments)
         return jnp.where(found >= 0, found, jnp.where(draws > -_TRIES, draws - 1, jnp.nan))
 

@@ -67,15 +67,19 @@ def gamma(key: Key, shape: Array, salt: Any = 0) -> Array:
     """Gamma draws of scale 1, by Marsaglia and Tsang's method (ACM TOMS 26:363, 2000)."""
     opening, d = _words(key, shape.shape, salt), jnp.where(shape < 1, shape + 1, shape) - 1 / 3
     draw = reject(_gamma_attempt, [d], (shape > 0) & jnp.isfinite(shape), opening)
-    boost = bits.uniform(*bits.unpacked(bits.draw(bits.unpacked(opening), (1, 0)))) ** (1 / shape)
-    return jnp.where(shape < 1, draw * boost, draw)
+
+    def boosted() -> Array:
+        uniform = bits.uniform(*bits.unpacked(bits.splitmix(bits.unpacked(opening), (1, 0))))
+        return jnp.where(shape < 1, draw * uniform ** (1 / shape), draw)
+
+    return lax.cond((shape < 1).any(), boosted, lambda: draw)
 
 
 def _words(key: Key, shape: tuple[int, ...], salt: Any) -> Any:
     """Two `packed` words for each entry of this shape, whose trailing axes are the key's."""
     leading = shape[: len(shape) - jnp.ndim(key[0])]
     position = jnp.arange(math.prod(leading), dtype=jnp.uint32)
-    return bits.draw(key, (salt, 0), position.reshape(leading + (1,) * jnp.ndim(key[0])))
+    return bits.splitmix(key, (salt, 0), position.reshape(leading + (1,) * jnp.ndim(key[0])))
 
 
 def _by_size(positive: Array, mean: Array, small: Any, large: Any) -> Array:
@@ -156,7 +160,7 @@ def _gamma_attempt(first: Array, second: Array, d: Array) -> Array:
     z = bits.normal(first, second)
     v = (1 + z / jnp.sqrt(9 * d)) ** 3
     # The deviance is d (v - 1 - log v).
-    kept = jnp.log(bits.coarse_uniform(second)) < z * z / 2 - deviance(d, d * v, d * (1 - v))
+    kept = bits.exponential(second) > deviance(d, d * v, d * (1 - v)) - z * z / 2
     return jnp.where((v > 0) & kept, d * v, -1.0)
 
 

@@ -40,15 +40,18 @@ def test_draws_are_splitmix_mixed_again():
 
     assert mix(0x9E3779B97F4A7C15) == 0xE220A8397B1DCDAF  # SplitMix64's first output from seed 0
     seed, number = 0xFEDCBA9876543210, 2**32 - 1
-    expected = mix(mix((seed + (number + 5) * 0x9E3779B97F4A7C15) % 2**64) ^ seed)
-    assert int(bits.draw(bits.split_words(seed), bits.split_words(number), 5)) == expected
+    once = mix((seed + (number + 5) * 0x9E3779B97F4A7C15) % 2**64)
+    arguments = bits.split_words(seed), bits.split_words(number), 5
+    assert int(bits.splitmix(*arguments)) == once
+    assert int(bits.draw(*arguments)) == mix(once ^ seed)
 
 
-def test_every_bit_of_a_counter_or_key_turns_half_the_bits_of_a_draw():
+@pytest.mark.parametrize("draw", [bits.splitmix, bits.draw])
+def test_every_bit_of_a_counter_or_key_turns_half_the_bits_of_a_draw(draw):
     key, flips = keys(8, 4096), (1 << np.arange(64, dtype=np.uint64))[:, None]
-    plain = bits.draw(key, (0, 7))
-    by_counter = bits.draw(key, bits.unpacked(jnp.asarray(flips ^ np.uint64(7))))
-    by_key = bits.draw(bits.unpacked(bits.packed(key) ^ flips), (0, 7))
+    plain = draw(key, (0, 7))
+    by_counter = draw(key, bits.unpacked(jnp.asarray(flips ^ np.uint64(7))))
+    by_key = draw(bits.unpacked(bits.packed(key) ^ flips), (0, 7))
     for other in (by_counter, by_key):
         turned = (np.asarray(other ^ plain)[:, None] & flips != 0).mean(-1)
         scores = (turned.ravel() - 0.5) * 2 * np.sqrt(4096)
