@@ -157,6 +157,20 @@ def move(
     return Moved(state, points, log_weights, status)
 
 
+def move_part(
+    filter: Filter, words: Array, row: Any, state: Arrays, first: Any, size: int
+) -> Moved:
+    """`move` for so many of the particles. The last one fills any places beyond the end."""
+    own = tuple(jnp.take(array, first + jnp.arange(size), -1, mode="clip") for array in state)
+    return move(filter, words, row, own, None, first)
+
+
+def select_parts(words: Array, row: Any, rows: Rows, parts: list[Moved], count: int) -> Swarm:
+    """`select` for the first `count` particles of these parts."""
+    moved = jax.tree.map(lambda *arrays: jnp.concatenate(arrays, -1)[..., :count], *parts)
+    return select(words, row, rows, moved)
+
+
 def select(words: Array, row: Any, rows: Rows, moved: Moved) -> Swarm:
     """Resample the particles, and note what the row says."""
     (state, points, log_weights, status), count = moved, len(moved.status)

@@ -28,8 +28,8 @@ _LEAST, _MOST = 2**11, 2**15  # particles for one thread to move at a time
 
 _begin = compiled(kernel.begin, one_thread=True)
 _sweep = compiled(kernel.sweep, one_thread=True)
-_move = compiled(kernel.move, one_thread=True)
-_select = compiled(kernel.select, donate=["rows"], one_thread=True)
+_move = compiled(kernel.move_part, static=["size"], one_thread=True)
+_select = compiled(kernel.select_parts, static=["count"], donate=["rows"])
 
 
 class Filters:
@@ -113,18 +113,14 @@ class Filters:
         swarm = _begin(filter, words, None)
 
         def move(row: int, state: Any, part: range) -> Moved:
-            places = np.arange(part.start, part.start + size)
-            own = tuple(array.take(places, -1, mode="clip") for array in state)
-            moved = _move(filter, words, row, own, None, part.start)
-            return jax.tree.map(lambda array: np.asarray(array)[..., : len(part)], moved)
+            return jax.block_until_ready(_move(filter, words, row, state, part.start, size))
 
         with Progress(rows, "filtering", progress) as bar:
             for row in range(rows):
-                work = partial(move, row, [np.asarray(array) for array in swarm.state])
+                work = partial(move, row, swarm.state)  # the threads wake while it is resampled
                 pieces = blocks.split(count, size, least=size)
                 made = blocks.map_blocks(work, pieces, count, threads=threads, progress=False)
-                moved = jax.tree.map(lambda *x: np.concatenate(x, -1), *(m for _, m in made))
-                swarm = _select(words, row, swarm.rows, moved)
+                swarm = _select(words, row, swarm.rows, [moved for _, moved in made], count)
                 bar.advance()
         return swarm
 

@@ -167,7 +167,8 @@ def unpacked(both: Any) -> Key:
 
 
 def counter(number: Array, ahead: Any = 0) -> Key:
-    """The two words of a whole number that is held as a float, plus `ahead`."""
+    """The two words of a whole number from 0 to 2**52 that is held as a float, plus `ahead`."""
     if number.dtype == jnp.float32:
         return np.uint32(0), (number.astype(jnp.int32) + ahead).astype(jnp.uint32)
-    return unpacked(number.astype(jnp.int64) + ahead)
+    # Beside 2**52 it lies in the low bits of the float. A conversion would check the range.
+    return unpacked(lax.bitcast_convert_type(number + 2.0**52, jnp.int64) - (0x433 << 52) + ahead)

@@ -95,7 +95,7 @@ class Exact(Engine):
     last changes nothing, and a negative one is a failure.
     """
 
-    lanes: ClassVar[int] = 256
+    lanes: ClassVar[int] = 128
     patience: ClassVar[float] = 5e6
     steps_a_head: ClassVar[float] = 50
 
