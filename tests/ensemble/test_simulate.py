@@ -109,7 +109,8 @@ def test_infinities_that_are_meant_do_not_trip_the_callers_debugging():
         assert jax.numpy.log(0.0) == -np.inf
 
 
-def test_ctrl_c_stops_even_one_long_run(monkeypatch):
+@pytest.mark.parametrize("runs", [1, 2])  # in the caller's thread, and in the pool's
+def test_ctrl_c_stops_even_one_long_run(monkeypatch, runs):
     heard, slices = driver.checkpoint, []
 
     def interrupting(done):
@@ -120,8 +121,10 @@ def test_ctrl_c_stops_even_one_long_run(monkeypatch):
 
     monkeypatch.setattr(driver, "checkpoint", interrupting)
     with pytest.raises(KeyboardInterrupt):
-        ej.simulate(SIR, TIMES, initial={"S": 10**8, "I": 10**6})
-    assert not any(thread.name.startswith("epijax") for thread in threading.enumerate())
+        ej.simulate(SIR, TIMES, runs=runs, initial={"S": 10**8, "I": 10**6})
+    assert not any(slices)  # no run had ended
+    if runs > 1:
+        assert not any(thread.name.startswith("epijax") for thread in threading.enumerate())
 
 
 def test_a_bar_is_drawn_only_when_wanted(capsys):
