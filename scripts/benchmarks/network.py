@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse, stats
 
 import epijax as ej
-from scripts.benchmarks.measure import Row, in_fresh_process, seconds
+from scripts.benchmarks.measure import Row, in_fresh_process, pace, side_by_side
 
 NODES = 10_000
 
@@ -41,16 +41,16 @@ def beside_eon(
         return susceptible[np.searchsorted(t, times, side="right") - 1]
 
     ours(1)
-    our_seconds, our_counts = seconds(lambda: ours(runs), repeats=2)
-    their_seconds, their_counts = seconds(lambda: np.array([theirs() for _ in range(8)]), repeats=2)
+    ratio, mine, other, our_counts, their_counts = side_by_side(
+        pace(runs, lambda: ours(runs)), pace(8, lambda: np.array([theirs() for _ in range(8)]))
+    )
     for k in (25, 100):
         spread = max(our_counts[:, k].std(), their_counts[:, k].std(ddof=1))
         error = spread * np.sqrt(1 / runs + 1 / 8)
         gap = abs(our_counts[:, k].mean() - their_counts[:, k].mean())
         assert gap <= 5 * error + 0.002 * len(graph), f"{work}: EoN's epidemics differ"
-    mine, other = 1e3 * our_seconds / runs, 1e3 * their_seconds / 8
-    detail = f"{mine:.2f} ms a run over {runs:,} against {other:.0f} ms"
-    return Row(f"{work}, against EoN's fast_{process}", other / mine, "x", detail, at_least)
+    detail = f"{1e3 / mine:.2f} ms a run over {runs:,} against {1e3 / other:.0f} ms"
+    return Row(f"{work}, against EoN's fast_{process}", ratio, "x", detail, at_least)
 
 
 def million_nodes() -> float:

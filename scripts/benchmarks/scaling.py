@@ -1,9 +1,11 @@
 """Summaries, stores, Dask workers, and models with many strata."""
 
+import os
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -54,12 +56,16 @@ def summaries() -> Iterator[Row]:
     yield Row("simulate into a store: speed, against memory", runs / written / plain, "x", detail)
 
 
-def workers() -> Iterator[Row]:
+def workers(label: str, environment: dict[str, int]) -> Row:
+    import dask
     from distributed import Client, LocalCluster
 
     runs = 10**6
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    settings = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in environment.items()}
     with (
+        dask.config.set(settings),
+        mock.patch.dict(os.environ),  # Dask leaves those settings in this process's too
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,
@@ -75,8 +81,8 @@ def workers() -> Iterator[Row]:
             pace(runs, lambda: school(ej.summarize, runs, threads=2)),
         )
     assert np.allclose(summary.I, expected.I, rtol=1e-10)
-    yield Row(
-        "summarize on two single-thread Dask workers: speed, against two threads",
+    return Row(
+        label,
         ratio,
         "x",
         f"{spread:,.0f} and {threaded:,.0f} runs a second",
@@ -163,7 +169,9 @@ def first_call_seconds(size: int) -> float:
 
 def run() -> Iterator[Row]:
     yield from summaries()
-    yield from workers()
+    yield workers("summarize on two single-thread Dask workers: speed, against two threads", {})
+    kept = dict.fromkeys(["MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"], 2**25)
+    yield workers("the same, with workers that keep freed memory", kept)
     yield from ages()
     few, many = (in_fresh_process(first_call_seconds, size)[0] for size in (10, 200))
     yield Row(
