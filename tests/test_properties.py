@@ -105,10 +105,11 @@ def test_engines_agree_with_the_limit_at_large_n(seed, engine):
     initial = dict(zip(WEIGHTS, made.start * volume, strict=True))
     asked = {"runs": runs, "seed": seed, "parameters": {"V": volume}, "initial": initial}
     shares = ej.simulate(made.model, TIMES, **asked, **ENGINES[engine]).to_dataarray() / volume
+    limit = made.limit()
     # A step's bias grows with the distance moved, and so does what 5% more speed would show.
-    bias = 1e-4 if engine == "exact" else min(2e-3, 0.01 * np.ptp(made.limit(), axis=1).max())
+    bias = 1e-4 if engine == "exact" else min(2e-3, 0.01 * np.ptp(limit, axis=1).max())
     error = 4.5 * shares.std("run").values / runs**0.5 + bias
-    assert (np.abs(shares.mean("run").values - made.limit()) <= error).all()
+    assert (np.abs(shares.mean("run").values - limit) <= error).all()
     assert (np.abs(shares.mean("run").values - made.limit(speed=1.05)) > error).any()
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import epijax as ej
-from epijax.ensemble import driver
+from epijax.ensemble import blocks, driver
 from epijax.ensemble.blocks import front_door
 from epijax.model.files import from_toml
 from tests.support import assert_mean
@@ -112,6 +112,8 @@ def test_infinities_that_are_meant_do_not_trip_the_callers_debugging():
 @pytest.mark.parametrize("runs", [1, 2])  # in the caller's thread, and in the pool's
 def test_ctrl_c_stops_even_one_long_run(monkeypatch, runs):
     heard, slices = driver.checkpoint, []
+    while blocks._spare:  # idle threads that earlier calls left for reuse
+        blocks._spare.popitem()[1].shutdown()
 
     def interrupting(done):
         slices.append(done)
@@ -123,8 +125,7 @@ def test_ctrl_c_stops_even_one_long_run(monkeypatch, runs):
     with pytest.raises(KeyboardInterrupt):
         ej.simulate(SIR, TIMES, runs=runs, initial={"S": 10**8, "I": 10**6})
     assert not any(slices)  # no run had ended
-    if runs > 1:
-        assert not any(thread.name.startswith("epijax") for thread in threading.enumerate())
+    assert not any(thread.name.startswith("epijax") for thread in threading.enumerate())
 
 
 def test_a_bar_is_drawn_only_when_wanted(capsys):
